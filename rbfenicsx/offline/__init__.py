@@ -1,0 +1,1 @@
+"""Training: an assembled problem goes in, a reduced model comes out."""

@@ -1,0 +1,1 @@
+"""Reduced models as plain arrays. Needs no FEniCSx, PETSc or MPI."""

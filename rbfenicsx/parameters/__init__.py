@@ -1,0 +1,1 @@
+"""Names, laws, sampling and coefficient expressions. Needs NumPy and SciPy only."""
