@@ -1,0 +1,55 @@
+"""Solve one small affine linear system for each sample of a batch."""
+
+from contextlib import suppress
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rbfenicsx.errors import InputError
+from rbfenicsx.online.kernels.batches import as_batch, chunks, scalar_type
+
+
+class AffineSolver:
+    """The systems (Σ θᵃ_q A_q) u = Σ θᶠ_q f_q, with real coefficients θ."""
+
+    def __init__(
+        self,
+        matrices: ArrayLike,
+        loads: ArrayLike,
+        *,
+        hermitian: bool,
+        compiled: bool | None = None,
+    ) -> None:
+        self._dtype = scalar_type(matrices, loads)
+        self._matrices = np.ascontiguousarray(matrices, self._dtype)
+        self._loads = np.ascontiguousarray(loads, self._dtype)
+        if self._loads.ndim != 2 or self._matrices.shape[1:] != 2 * self._loads.shape[1:]:
+            raise InputError(
+                "matrices and loads must have shapes (Qa, N, N) and (Qf, N), not "
+                f"{self._matrices.shape} and {self._loads.shape}."
+            )
+        self._size = self._loads.shape[1]
+
+    def solve(self, theta_a: ArrayLike, theta_f: ArrayLike) -> np.ndarray:
+        """Return the solutions, shape (M, N)."""
+        theta_a = as_batch(theta_a, "theta_a", len(self._matrices))
+        theta_f = as_batch(theta_f, "theta_f", len(self._loads), len(theta_a))
+        u = np.empty((len(theta_a), self._size), self._dtype)
+        if u.size:
+            with np.errstate(all="ignore"):
+                for part in chunks(len(u), u.itemsize * self._size**2):
+                    u[part] = self._solve_numpy(theta_a[part], theta_f[part])
+        return u
+
+    def _solve_numpy(self, theta_a: np.ndarray, theta_f: np.ndarray) -> np.ndarray:
+        matrices = np.tensordot(theta_a, self._matrices, 1)
+        loads = theta_f @ self._loads
+        try:
+            u = np.linalg.solve(matrices, loads[..., None])[..., 0]
+        except np.linalg.LinAlgError:
+            u = np.full_like(loads, np.nan)
+            for sample, (matrix, load) in enumerate(zip(matrices, loads, strict=True)):
+                with suppress(np.linalg.LinAlgError):
+                    u[sample] = np.linalg.solve(matrix, load)
+        u[~(np.isfinite(u).all(axis=1) & np.isfinite(theta_a).all(axis=1))] = np.nan
+        return u
