@@ -1,13 +1,14 @@
 """Rigorous lower bounds for the small linear programs of the successive constraint method."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rbfenicsx.errors import InputError
 from rbfenicsx.online.kernels.batches import REAL, as_batch, chunks
+from rbfenicsx.online.kernels.library import Kernel, Plan
 
 _EPS = float(np.finfo(REAL).eps)
 # These steer the simplex method only; the bound is true whatever their values.
@@ -29,7 +30,7 @@ class _Scaled(NamedTuple):
     unscale: np.ndarray  # turns the multiplier of a normal into that of its row
 
 
-class Polytope:
+class Polytope(Kernel):
     """The non-empty set {y: low ≤ y ≤ high, rows @ y ≥ limits}.
 
     Args:
@@ -61,6 +62,7 @@ class Polytope:
         if not all(np.isfinite(array).all() for array in arrays) or (self._low > self._high).any():
             raise InputError("A polytope needs finite numbers, and low <= high.")
         self._steps = 50 + 20 * terms
+        super().__init__(False, compiled)
 
     def minimum(self, theta: ArrayLike) -> np.ndarray:
         """Return a lower bound of min θ·y for each row θ; in practice it is the minimum.
@@ -70,7 +72,11 @@ class Polytope:
         theta = as_batch(theta, "theta", len(self._low))
         terms = theta.shape[1]
         bounds = np.zeros(len(theta))
-        if theta.size:
+        if not theta.size:
+            return bounds
+        if plan := self._plan:
+            plan.run((theta,), (bounds,))
+        else:
             with np.errstate(all="ignore"):
                 for part in chunks(len(theta), 8 * (terms**2 + 2 * terms + len(self._rows))):
                     bounds[part] = self._minimum_numpy(theta[part])
@@ -99,6 +105,11 @@ class Polytope:
             _FEASIBLE * np.concatenate([np.abs(low), np.abs(high), sizes]),
             np.concatenate([np.zeros(2 * len(widths)), unscale]),
         )
+
+    def _pack(self, library: Any) -> Plan:
+        settings = len(self._low), len(self._rows), self._steps, _PIVOT, _TIE
+        given = self._low, self._high, self._rows, self._limits
+        return Plan(library, "polytope", *settings, *given, *self._scaled[1:])
 
     def _minimum_numpy(self, theta: np.ndarray) -> np.ndarray:
         terms = theta.shape[1]

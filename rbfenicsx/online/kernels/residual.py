@@ -1,14 +1,29 @@
 """The dual norm of the residual, from a triangular factor of its Riesz representers."""
 
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rbfenicsx.errors import InputError
-from rbfenicsx.online.kernels.batches import REAL, as_batch, chunks, scalar_type
+from rbfenicsx.online.kernels.batches import COMPLEX, REAL, as_batch, chunks, scalar_type
+from rbfenicsx.online.kernels.library import Kernel, Plan
 
 
-class ResidualNorm:
-    """The norm ‖factor w‖₂ and its round-off floor, weights · |w|."""
+class ResidualNorm(Kernel):
+    """The norm ‖factor w‖₂ and its round-off floor, weights · |w|.
+
+    The vector w holds θᶠ, and then −θᵃ_q u_n with q running fastest.
+
+    Args:
+        factor: Shape (K, Qf + N Qa), real or complex. Zeros at the start of its rows cost
+            nothing. Not to be changed afterwards.
+        weights: Shape (Qf + N Qa,), not negative.
+        loads: Qf.
+        terms: Qa.
+        compiled: Force the C kernel or NumPy. By default C is used where it is available.
+    """
 
     def __init__(
         self,
@@ -31,21 +46,41 @@ class ResidualNorm:
                 f"factor and weights must have shapes (K, C) and (C,) with C = {loads} + "
                 f"{terms} N, not {self._factor.shape} and {self._weights.shape}."
             )
+        super().__init__(np.iscomplexobj(self._factor), compiled)
 
     def evaluate(
         self, theta_a: ArrayLike, theta_f: ArrayLike, u: ArrayLike
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the norm and the floor, each of shape (M,)."""
+        """Return the norm and the floor, each of shape (M,). A NaN in a sample gives NaN."""
+        u = np.asarray(u)
+        if u.dtype.kind == "c" and not self._is_complex:
+            return self._as_complex.evaluate(theta_a, theta_f, u)
         theta_a = as_batch(theta_a, "theta_a", self._terms)
         theta_f = as_batch(theta_f, "theta_f", self._loads, len(theta_a))
-        u = as_batch(u, "u", self._size, len(theta_a), scalar_type(u, self._factor))
+        u = as_batch(u, "u", self._size, len(theta_a), COMPLEX if self._is_complex else REAL)
         norm, floor = np.empty(len(u)), np.empty(len(u))
+        if not len(u):
+            return norm, floor
+        if plan := self._plan:
+            plan.run((theta_a, theta_f, u), (norm, floor))
+            return norm, floor
         with np.errstate(all="ignore"):
             for part in chunks(len(u), u.itemsize * len(self._weights)):
                 norm[part], floor[part] = self._evaluate_numpy(
                     theta_a[part], theta_f[part], u[part]
                 )
         return norm, floor
+
+    @cached_property
+    def _as_complex(self) -> "ResidualNorm":
+        factor = self._factor.astype(COMPLEX)
+        return ResidualNorm(
+            factor, self._weights, self._loads, self._terms, compiled=self._compiled
+        )
+
+    def _pack(self, library: Any) -> Plan:
+        sizes = len(self._factor), self._size, self._terms, self._loads
+        return Plan(library, "residual", *sizes, np.ascontiguousarray(self._factor), self._weights)
 
     def _evaluate_numpy(
         self, theta_a: np.ndarray, theta_f: np.ndarray, u: np.ndarray
