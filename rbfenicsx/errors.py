@@ -27,6 +27,13 @@ class StabilityError(Error):
 class SolveError(Error):
     """A linear system is singular or ill-posed, or its solver did not converge."""
 
+    @classmethod
+    def _ill_posed(cls, point: str) -> "SolveError":
+        return cls(
+            f"The problem is ill-posed at the sample {point}: it is coercive at the median but not "
+            "there. Use a law that keeps it so, such as scipy.stats.lognorm or truncnorm."
+        )
+
 
 class ModelFileError(Error):
     """A model file cannot be written, or is missing, damaged or too new."""

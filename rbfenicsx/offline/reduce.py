@@ -1,0 +1,154 @@
+"""The entry point of the offline stage."""
+
+import time
+import warnings
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from rbfenicsx import checks
+from rbfenicsx.errors import AccuracyWarning, InputError
+from rbfenicsx.offline.stability import stability_choice, train_stability, witnesses
+from rbfenicsx.offline.survey import survey
+from rbfenicsx.offline.training import Plan, Tolerance, Training
+from rbfenicsx.online.history import History
+from rbfenicsx.online.model import Basis, Model
+from rbfenicsx.parallel import Comm, Groups, collectively, one_thread_a_rank
+from rbfenicsx.parameters.expressions import Expr
+from rbfenicsx.parameters.space import TRAINING_STREAM, stream
+from rbfenicsx.parameters.table import CoefficientTable
+from rbfenicsx.truth.orthonormal import shares_of
+from rbfenicsx.truth.problem import Problem
+
+_ADVICE = {
+    "max_size": "Raise `max_size` or the tolerance.",
+    "round-off": "The bounds are down to the error of the truth solver; raise the tolerance.",
+    "uncertified": "It is met wherever the stability constant could be bounded; elsewhere the "
+    "bounds are infinite, as `model.stability.lower` shows.",
+}
+
+
+def reduce(
+    problem: Problem,
+    *,
+    rtol: float = 1e-6,
+    atol: float = 0,
+    output_rtol: float | None = None,
+    output_atol: float | None = None,
+    max_size: int = 200,
+    training: Any = 1000,
+    method: str = "greedy",
+    projection: str = "auto",
+    stability: Any = "auto",
+    dual: bool | Sequence[str] | None = None,
+    comm: Comm | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Model:
+    """Train a reduced model. Collective on `comm`; every rank gets the same model.
+
+    Training stops when `error_bound <= atol + rtol * norm(reduced solution)` on the whole training
+    set. Stopping short of that warns, and `model.history.stop_reason` says why.
+
+    Args:
+        problem: The problem to reduce.
+        rtol, atol: The tolerance on the field.
+        output_rtol, output_atol: If either is given, stop instead when every output has
+            `output_bound <= output_atol + output_rtol * abs(output)`.
+        max_size: The most vectors in a basis.
+        training: A number of random points, or a batch of points.
+        method: "greedy", or "pod", which solves at every training point.
+        projection: "galerkin" (with supremizers for a saddle-point problem) or "min-residual".
+            "auto" takes the latter for other problems that need an inf-sup bound.
+        stability: "auto", "min-theta", "scm" or "inf-sup"; a UFL expression in the parameters
+            that bounds the stability constant from below; or None for uncertified indicators.
+        dual: Which outputs get a dual basis: all (True), none (False), or those named. By default
+            all do if at most three need one. A compliant output never needs one.
+        comm: A communicator that holds the mesh's. If it is larger, each group of ranks has built
+            the same problem, and the groups share the work.
+        seed: For the training points.
+        progress: Whether to show a progress bar. By default, in a terminal or a notebook.
+    """
+    started = time.perf_counter()
+    if not isinstance(problem, Problem):
+        raise InputError(f"`problem` must be an rb.Problem, not {type(problem).__name__}.")
+    groups, system = Groups(comm, problem._comm), problem._system
+    with collectively(groups.comm):
+        plan = Plan(
+            _training_points(problem, training, seed),
+            Tolerance(checks.tolerance("atol", atol), checks.tolerance("rtol", rtol)),
+            _output_tolerance(problem, output_atol, output_rtol),
+            checks.whole_number("max_size", max_size, 1),
+            checks.one_of("method", method, ("greedy", "pod")),
+            checks.one_of("projection", projection, ("auto", "galerkin", "min-residual")),
+            _dual_names(problem, dual),
+            progress,
+        )
+        choice = stability_choice(problem, stability)
+        formula = {"stability": [choice]} if isinstance(choice, Expr) else {}
+        table = CoefficientTable.of(problem.parameters, {**system.groups, **formula})
+    if len(set(groups.comm.allgather(plan.digest(str(choice))))) > 1:
+        raise InputError("The ranks passed different arguments to `reduce`. Pass the same on each.")
+    with (
+        one_thread_a_rank(groups.comm),
+        shares_of(groups, system.rows, system.fingerprint) as shares,
+    ):
+        places = survey(problem, plan.points, isinstance(training, Real), groups, progress)
+        bound = train_stability(choice, places, shares, table)
+        watch = witnesses(places)
+        problem._pencil.close()
+        trainer = Training(problem, plan, table, bound, groups, shares)
+        reason = trainer.run()
+        core = trainer.core()
+        basis = Basis(system.fingerprint, shares.whole(trainer.primal.basis.vectors).copy())
+    history = groups.comm.bcast(_history(trainer, plan, reason, time.perf_counter() - started))
+    del trainer
+    PETSc.garbage_cleanup(problem._comm)
+    if reason != "tolerance":
+        warnings.warn(
+            f"Training stopped short of the tolerance ({reason}) with {core.size} vectors and a "
+            f"relative bound of {history.relative_bounds[-1]:.2g}. {_ADVICE[reason]}",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+    return Model(table, core, bound, history, watch, basis)
+
+
+def _training_points(problem: Problem, training: Any, seed: int) -> np.ndarray:
+    if isinstance(training, Real):
+        count = checks.whole_number("training", training, 1)
+        return problem.parameters._draw(count, stream(seed, TRAINING_STREAM))
+    points, _ = problem.parameters._points(training)
+    if not len(points):
+        raise InputError("`training` is empty. Give a number of points, or a batch of them.")
+    return points
+
+
+def _output_tolerance(problem: Problem, atol: Any, rtol: Any) -> Tolerance | None:
+    if atol is None and rtol is None:
+        return None
+    if not problem.output_names:
+        raise InputError("An output tolerance needs a problem with `outputs`.")
+    return Tolerance(
+        checks.tolerance("output_atol", atol or 0), checks.tolerance("output_rtol", rtol or 0)
+    )
+
+
+def _dual_names(problem: Problem, dual: Any) -> Sequence[str] | None:
+    if dual is None:
+        return None
+    if isinstance(dual, bool | np.bool_):
+        return problem.output_names if dual else ()
+    names = dual if isinstance(dual, list | tuple | set) else [dual]
+    return sorted(checks.one_of("dual", name, problem.output_names) for name in names)
+
+
+def _history(trainer: Training, plan: Plan, reason: str, seconds: float) -> History:
+    bounds, norms = np.array(list(trainer.steps.values())).T
+    with np.errstate(all="ignore"):
+        relative = np.fmin(np.where(bounds > 0, bounds / norms, 0), np.inf)
+    sizes, points = np.array(list(trainer.steps)), plan.points[trainer.chosen]
+    return History(reason, sizes, bounds, relative, points, trainer.singular_values, seconds)

@@ -1,0 +1,144 @@
+"""Choose and train the stability bound that applies to a problem."""
+
+import warnings
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import ufl
+
+from rbfenicsx import checks
+from rbfenicsx.errors import AccuracyWarning, InputError, SolveError, StabilityError
+from rbfenicsx.forms.split import parameter_function
+from rbfenicsx.offline import coercive
+from rbfenicsx.offline.natural_norm import NaturalNormTraining
+from rbfenicsx.offline.survey import Survey
+from rbfenicsx.online.stability import Given, Indicator, StabilityBound
+from rbfenicsx.parameters.expressions import Expr, constant, real_part
+from rbfenicsx.parameters.table import CoefficientTable
+from rbfenicsx.truth.orthonormal import Shares
+from rbfenicsx.truth.problem import Problem
+
+# "auto" pays for SCM when min-theta is looser than this and there are few enough terms to gain.
+_LOOSE_RATIO, _FEW_TERMS = 0.3, 6
+_SPOT_CHECKS = 12
+
+
+def stability_choice(problem: Problem, stability: Any) -> str | Expr | None:
+    """Check the `stability` argument. A formula comes back as an expression."""
+    if stability is None:
+        return None
+    if isinstance(stability, Real) and not isinstance(stability, bool):
+        return constant(checks.tolerance("stability", stability))
+    if not isinstance(stability, ufl.core.expr.Expr):
+        return checks.one_of("stability", stability, ("auto", "min-theta", "scm", "inf-sup"))
+    formula, specs = parameter_function(stability)
+    if foreign := [spec.name for spec in specs if spec not in problem.parameters._specs]:
+        raise InputError(f"`stability` uses {foreign}, which the problem does not have.")
+    return real_part(formula)
+
+
+def train_stability(
+    choice: str | Expr | None, survey: Survey, shares: Shares, table: CoefficientTable
+) -> StabilityBound:
+    """Collective."""
+    if choice is None:
+        return _indicator(survey)
+    if isinstance(choice, Expr):
+        _spot_check(survey, table.coefficients(survey.points)[:, table.slices["stability"].start])
+        return Given()
+    if choice != "inf-sup":
+        try:
+            return _coercivity_bound(choice, survey)
+        except coercive.NotCoercive as error:
+            if survey.problem._may_lose_coercivity:
+                raise StabilityError(
+                    f"{error} Use a law that keeps the problem well posed, such as "
+                    'scipy.stats.lognorm or truncnorm, or else stability="inf-sup".'
+                ) from error
+            if choice != "auto":
+                raise StabilityError(f'{error} Use stability="auto" or "inf-sup".') from error
+    training = NaturalNormTraining(survey, shares)
+    bound = training.train()
+    if training.resonances:
+        places = "; ".join(map(survey.problem.parameters._describe, training.resonances))
+        warnings.warn(
+            f"The operator is singular (a resonance) inside the parameter range, at {places}. "
+            "Error bounds are infinite nearby. Narrow the range or add damping.",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+    return bound
+
+
+def _coercivity_bound(choice: str, survey: Survey) -> StabilityBound:
+    if not survey.groups.comm.bcast(survey.problem._pencil.coercive_at_median):
+        raise coercive.NotCoercive("The operator is not coercive at the median parameter.")
+    if choice == "min-theta":
+        return coercive.min_theta(survey, survey.theta[survey.required])
+    if choice == "auto":
+        try:
+            bound = coercive.min_theta(survey, survey.theta[survey.required | survey.whole_range])
+            few = (
+                survey.theta.shape[1] <= _FEW_TERMS
+                and not survey.problem._system.settings.iterative
+            )
+            if coercive.worst_ratio(bound, survey) > (_LOOSE_RATIO if few else 0):
+                return bound
+        except coercive.NotParametricallyCoercive:
+            pass
+    bound = coercive.successive_constraints(survey)
+    if choice == "scm" and (ratio := coercive.worst_ratio(bound, survey)) < coercive.TARGET_RATIO:
+        warnings.warn(
+            f"SCM stopped with lower / upper = {ratio:.2g} at worst. The bounds are true but "
+            "loose; fewer parameters or narrower ranges help.",
+            AccuracyWarning,
+            stacklevel=5,
+        )
+    return bound
+
+
+def _indicator(survey: Survey) -> Indicator:
+    def typical(theta: np.ndarray) -> float:
+        try:
+            return survey.problem._anchor(theta).rough_inf_sup()
+        except SolveError:
+            return 1.0
+
+    return Indicator(survey.groups.map(typical, [survey.problem._system.median])[0])
+
+
+def _spot_check(survey: Survey, claims: np.ndarray) -> None:
+    """Compare the user's formula with the stability constant where it is likeliest to fail."""
+    problem, positive = survey.problem, np.flatnonzero(np.isfinite(claims) & (claims > 0))
+    if not len(positive):
+        raise StabilityError("`stability` is nowhere positive. Give a positive lower bound.")
+    relative = survey.theta[positive] / claims[positive, None]
+    by_quotient = (relative @ coercive.free_quotients(survey).T).min(axis=1).argmin()
+    extremes = np.column_stack([relative.argmin(axis=0), relative.argmax(axis=0)]).ravel()
+    suspects = positive[list(dict.fromkeys([by_quotient, *extremes]))[:_SPOT_CHECKS]]
+
+    def ceiling(i: int) -> float:
+        if problem._pencil.exceeds(survey.theta[i], claims[i]) is not None:
+            return np.inf
+        try:
+            return problem._anchor(survey.theta[i]).inf_sup_bounds(rtol=0.01)[1]
+        except SolveError:
+            return 0.0
+
+    for i, beta in zip(suspects, survey.groups.map(ceiling, suspects.tolist()), strict=True):
+        if claims[i] > (1 + 1e-6) * beta:
+            raise StabilityError(
+                f"`stability` gives {claims[i]:.6g} at {survey.describe(i)}, but the stability "
+                f'constant there is at most {beta:.6g}. Correct it, or use stability="auto".'
+            )
+
+
+def witnesses(survey: Survey) -> np.ndarray:
+    """Rayleigh quotients by which a model tells an ill-posed sample of an unbounded law."""
+    problem = survey.problem
+    if not survey.groups.comm.bcast(problem._may_lose_coercivity):
+        return np.zeros((0, survey.theta.shape[1]))
+    median = problem._system.median
+    far = problem._pencil.basis_quotients(median + 4 * (survey.theta[:256] - median))
+    return survey.groups.comm.bcast(np.unique([*far, *coercive.free_quotients(survey)], axis=0))

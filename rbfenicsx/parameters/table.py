@@ -1,0 +1,70 @@
+"""All the coefficients of a problem, evaluated together and read by group."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from rbfenicsx.errors import ParameterError
+from rbfenicsx.parameters.coefficients import Coefficients
+from rbfenicsx.parameters.expressions import Expr
+from rbfenicsx.parameters.space import ParameterSpace
+
+
+class CoefficientTable:
+    """Real coefficients in named groups: `table(points)[:, table.slices[group]]`.
+
+    The groups are "operator", "load", "lift", "stability", and for each output "output:NAME"
+    (its functional) and "offset:NAME" (its value on the boundary data).
+    """
+
+    def __init__(
+        self, parameters: ParameterSpace, coefficients: Coefficients, counts: Mapping[str, int]
+    ) -> None:
+        self.parameters = parameters
+        self.coefficients = coefficients
+        self.slices: dict[str, slice] = {}
+        start = 0
+        for group, count in counts.items():
+            self.slices[group] = slice(start, start + count)
+            start += count
+
+    @classmethod
+    def of(
+        cls, parameters: ParameterSpace, groups: Mapping[str, Sequence[Expr]]
+    ) -> "CoefficientTable":
+        flat = [expression for group in groups.values() for expression in group]
+        counts = {name: len(group) for name, group in groups.items()}
+        return cls(parameters, Coefficients(flat, parameters._columns), counts)
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        theta = self.coefficients(points)
+        finite = np.isfinite(theta)
+        if np.count_nonzero(finite) != finite.size:
+            row, column = np.argwhere(~finite)[0]
+            raise ParameterError(
+                f"The coefficient {self.coefficients.expressions[column]} is not finite at "
+                f"{self.parameters._describe(points[row])}. Keep the parameters where the form "
+                "is defined."
+            )
+        return theta
+
+    def count(self, group: str) -> int:
+        return self.slices[group].stop - self.slices[group].start
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "expressions": self.coefficients.to_json(),
+            "groups": [[group, self.count(group)] for group in self.slices],
+        }
+
+    @classmethod
+    def from_json(cls, data: dict[str, Any], parameters: ParameterSpace) -> "CoefficientTable":
+        coefficients = Coefficients.from_json(data["expressions"], parameters._columns)
+        counts = dict(data["groups"])
+        whole = all(isinstance(count, int) and count >= 0 for count in counts.values())
+        if not whole or sum(counts.values()) != len(coefficients):
+            raise ValueError("the groups do not match the coefficients")
+        if np.iscomplexobj(coefficients(parameters._median[None])):
+            raise ValueError("a coefficient is complex")
+        return cls(parameters, coefficients, counts)

@@ -1,0 +1,218 @@
+"""A steady linear problem, stated in UFL and solved on the mesh."""
+
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rbfenicsx import checks
+from rbfenicsx.errors import InputError, ParameterError, SolveError
+from rbfenicsx.online.evaluation import Evaluation
+from rbfenicsx.online.model import Model
+from rbfenicsx.parallel import collectively
+from rbfenicsx.truth.coercivity import HermitianPencil
+from rbfenicsx.truth.discretise import discretise
+from rbfenicsx.truth.infsup import Anchor
+from rbfenicsx.truth.matrices import SCALAR
+from rbfenicsx.truth.operator import Inverse, SparseInverse
+from rbfenicsx.truth.product import random_vector
+from rbfenicsx.truth.system import System
+
+
+class Problem:
+    """Find u with a(u, v; μ) = L(v; μ) for all v. Making one, and every method, is collective.
+
+    The forms are split and assembled here, once. Constants and Functions that are not parameters
+    keep the values they have now.
+
+    Args:
+        a: The bilinear form, on one space (mixed elements too) or a `ufl.MixedFunctionSpace`.
+        L: The linear form, or 0.
+        bcs: Dirichlet conditions. Their values may be parameters.
+        outputs: Named forms that are linear in the trial function. Each is that integral with the
+            solution in place of `u`, never conjugated.
+        inner_product: The bilinear form in whose norm errors are bounded, with any parameter at
+            its median. The default is the Hermitian part of `a` at the median if that is positive
+            definite, and otherwise the natural norm of the space.
+        petsc_options: For the truth solver. The default is a direct solver, or multigrid where a
+            factorisation would not fit in memory.
+        entity_maps: As for `fem.form`, when the forms use submeshes.
+
+    Attributes:
+        parameters: The parameters in the forms and conditions.
+        output_names: The names of the outputs.
+    """
+
+    def __init__(
+        self,
+        a: Any,
+        L: Any,
+        *,
+        bcs: Sequence[Any] = (),
+        outputs: Mapping[str, Any] | None = None,
+        inner_product: Any = None,
+        petsc_options: Mapping[str, Any] | None = None,
+        entity_maps: Sequence[Any] | None = None,
+    ) -> None:
+        if not isinstance(petsc_options, Mapping | None):
+            raise InputError('`petsc_options` must be a dict, such as {"ksp_type": "cg"}.')
+        system = System(discretise(a, L, bcs, outputs, inner_product, entity_maps))
+        self._adopt(system, SparseInverse(system, petsc_options))
+        self._custom_solver = bool(petsc_options)
+
+    @classmethod
+    def _assembled(cls, system: System, inverse: Inverse) -> "Problem":
+        """The problem of a discretisation that assembles and solves in its own way."""
+        problem = cls.__new__(cls)
+        problem._adopt(system, inverse)
+        return problem
+
+    def _adopt(self, system: System, inverse: Inverse) -> None:
+        self._system, self._inverse, self._comm = system, inverse, system.comm
+        self._regular = self._custom_solver = False
+        self.parameters = system.parameters
+        self.output_names = tuple(system.functionals)
+
+    def __repr__(self) -> str:
+        return (
+            f"Problem({self._system.size} unknowns, {len(self._system.terms)} operator terms, "
+            f"parameters {list(self.parameters.names)}, outputs {list(self.output_names)})"
+        )
+
+    def solve(self, mu: Any, *, extrapolate: bool = False) -> Any:
+        """The truth solution at one point: a new Function, or a tuple of them for block spaces."""
+        point, theta = self._one_point(mu, extrapolate)
+        return self._system.field(theta, self._solution(point, theta))
+
+    def evaluate(self, mu: Any, *, extrapolate: bool = False) -> Evaluation:
+        """The truth outputs at a point or a batch. Being the truth, they have bounds of zero."""
+        points, single = self._points(mu, extrapolate)
+        values = self._outputs(points, self.output_names, watch=False)
+        zeros = np.zeros(len(points))
+        return Evaluation._of(
+            dict(zip(self.output_names, values.T, strict=True)),
+            dict.fromkeys(self.output_names, zeros),
+            zeros,
+            zeros == 0,
+            single,
+        )
+
+    def reconstruct(
+        self, model: Model, mu: Any, *, size: int | None = None, extrapolate: bool = False
+    ) -> Any:
+        """The reduced solution at one point, from a model that was trained on this problem."""
+        point, theta = self._one_point(mu, extrapolate)
+        return self._system.field(theta, self._reduced_solutions(model, point[None], size)[0])
+
+    def stability_constant(self, mu: Any, *, kind: str, extrapolate: bool = False) -> Any:
+        """The "coercivity" or "inf-sup" constant in the inner product, at a point or a batch."""
+        checks.one_of("kind", kind, ("coercivity", "inf-sup"))
+        points, single = self._points(mu, extrapolate)
+        values = np.zeros(len(points))
+        for i, theta in enumerate(self._system.table(points)[:, self._operator]):
+            if kind == "coercivity":
+                values[i] = self._pencil.least(theta, 1e-9).upper
+            else:
+                with self._naming(points[i]):
+                    values[i] = self._anchor(theta).inf_sup()
+        return values[0] if single else values
+
+    @cached_property
+    def _pencil(self) -> HermitianPencil:
+        return HermitianPencil(self._system)
+
+    @cached_property
+    def _accurate_inverse(self) -> Inverse:
+        """Certificates must not rest on whatever tolerance `petsc_options` set."""
+        return SparseInverse(self._system, None) if self._custom_solver else self._inverse
+
+    def _anchor(self, theta_a: np.ndarray) -> Anchor:
+        return Anchor(self._system, self._accurate_inverse, theta_a)
+
+    @property
+    def _operator(self) -> slice:
+        return self._system.table.slices["operator"]
+
+    def _points(self, mu: Any, extrapolate: bool) -> tuple[np.ndarray, bool]:
+        with collectively(self._comm):
+            points, single = self.parameters._points(mu, extrapolate)
+        if self._comm.size > 1 and len(set(self._comm.allgather(points.tobytes()))) > 1:
+            raise ParameterError(
+                "The ranks that share the mesh passed different values of `mu`. Pass the same "
+                "on each, for instance by seeding the random numbers alike."
+            )
+        return points, single
+
+    def _one_point(self, mu: Any, extrapolate: bool) -> tuple[np.ndarray, np.ndarray]:
+        points, _ = self._points(mu, extrapolate)
+        if len(points) != 1:
+            raise ParameterError(f"A field needs one point, not a batch of {len(points)}. Loop.")
+        return points[0], self._system.table(points)[0]
+
+    @contextmanager
+    def _naming(self, point: np.ndarray) -> Iterator[None]:
+        try:
+            yield
+        except SolveError as error:
+            raise SolveError(
+                f"No solution at {self.parameters._describe(point)}. {error}"
+            ) from error
+
+    def _factor(self, theta: np.ndarray) -> None:
+        self._inverse.factor(theta[self._operator])
+        if not self._regular and not self._system.settings.iterative:
+            # A balanced load hides a singular matrix, so once try one that is not.
+            self._inverse.solve(random_vector(self._system.terms[0], 4))
+            self._regular = True
+
+    def _solution(self, point: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        load = theta[self._system.table.slices["load"]] @ self._system.load.vectors
+        with self._naming(point):
+            self._factor(theta)
+            return self._inverse.solve(load[None])[0]
+
+    def _outputs(self, points: np.ndarray, names: Sequence[str], watch: bool) -> np.ndarray:
+        values = np.empty((len(points), len(names)), SCALAR)
+        for point, theta, row in zip(points, self._system.table(points), values, strict=True):
+            row[:] = self._system.outputs(theta, self._solution(point, theta), names)
+            if watch and (
+                self._inverse.negative_pivots()
+                or not self._pencil.has_positive_diagonal(theta[self._operator])
+            ):
+                raise SolveError._ill_posed(self.parameters._describe(point))
+        return values
+
+    @property
+    def _may_lose_coercivity(self) -> bool:
+        """Whether a tail of a law may leave the region where the problem is well posed."""
+        return not self.parameters._bounded and self._pencil.coercive_at_median
+
+    def _sample(self, points: np.ndarray, names: Sequence[str], size: None = None) -> np.ndarray:
+        """The named outputs at unchecked points, one row a point."""
+        return self._outputs(points, names, self._may_lose_coercivity)
+
+    def _reduced_solutions(self, model: Model, points: np.ndarray, size: int | None) -> np.ndarray:
+        with collectively(self._comm):
+            if not isinstance(model, Model) or model._basis is None:
+                raise InputError(
+                    "Fields need a model that holds its basis, and a loaded model does not. Use "
+                    "the model that rb.reduce returned."
+                )
+            if model._basis.fingerprint != self._system.fingerprint:
+                raise InputError("The model was trained on another problem. Use that problem.")
+        coordinates = model._coordinates(points, size)
+        return coordinates @ model._basis.vectors[: coordinates.shape[1]]
+
+    def _compare(
+        self, model: Model, point: np.ndarray, sizes: Sequence[int]
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """The model's field error at each size, the truth outputs, and the seconds they took."""
+        reduced = np.vstack([self._reduced_solutions(model, point[None], n) for n in sizes])
+        started, theta = time.perf_counter(), self._system.table(point[None])[0]
+        truth = self._solution(point, theta)
+        outputs = self._system.outputs(theta, truth, self.output_names)
+        seconds = time.perf_counter() - started
+        return self._system.product.norms(reduced - truth), outputs, seconds
