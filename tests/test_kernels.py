@@ -79,7 +79,7 @@ def test_solutions_match_dense_algebra(rng, path, kind, hermitian):
             np.testing.assert_allclose(u, exact[:count], rtol=0, atol=1e-12 * abs(exact).max())
         # Otherwise the safety net would hide a broken fast path.
         assert path == "numpy" or pivoted(solver, theta[:, :3], theta[:, 4:]) == 0
-        if hermitian and path != "numpy":
+        if hermitian and path != "numpy" and size < 20:
             assert pivoted(solver, theta[:1, :3], theta[:1, 4:]) == 0
 
 

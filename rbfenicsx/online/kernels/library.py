@@ -11,6 +11,7 @@ import numpy as np
 from rbfenicsx.errors import DependencyError, InputError
 from rbfenicsx.online.kernels import compiler
 
+_FEW = 16  # up to this many rows are copied sooner than their address is found
 _lock = threading.RLock()
 _libraries: dict[bool, Any] = {}  # by whether they are complex; None after a failure
 
@@ -77,20 +78,20 @@ class Plan:
 
     def run(self, inputs: tuple[np.ndarray, ...], outputs: tuple[np.ndarray, ...]) -> int:
         """Fill contiguous outputs from checked batches, whose rows may lie any distance apart."""
-        arguments = []
+        samples = len(outputs[0])
+        arguments: list[Any] = [self._packed, samples]
         for batch in inputs:
-            flags = batch.flags
-            if not flags.aligned or not (flags.c_contiguous or batch.strides[1] == batch.itemsize):
-                batch = batch.copy()
-                flags = batch.flags
-            if flags.c_contiguous:
-                arguments += self._pointer(batch), batch.shape[1] * batch.itemsize // 8
-            else:
+            if samples > _FEW and batch.flags.aligned and batch.strides[1] == batch.itemsize:
                 arguments += self._ffi.cast("void *", batch.ctypes.data), batch.strides[0] // 8
-        status = self._run(self._packed, len(outputs[0]), *arguments, *map(self._pointer, outputs))
+            else:
+                packed = batch.tobytes()
+                arguments += packed, len(packed) // (8 * samples)
+        for output in outputs:
+            arguments.append(self._pointer(output))
+        status: int = self._run(*arguments)
         if status < 0:
             raise MemoryError("There is no memory for the workspace of an online kernel.")
-        return int(status)
+        return status
 
 
 class Kernel:

@@ -47,10 +47,12 @@ void *polytope_plan(long terms, long count, long steps, double pivot, double tie
         if (!reserve(&a, 1)) return NULL;
     }
     for (long j = 0; j < p.sweeps * group; j++)
-        ((double *)p.thresholds)[j] = j < all ? p.offsets[j] - ((const double *)slack)[j] : -INFINITY;
+        ((double *)p.thresholds)[j] =
+            j < all ? p.offsets[j] - ((const double *)slack)[j] : -INFINITY;
     for (long j = 0; j < all; j++)
         for (long q = 0; q < terms; q++)
-            ((double *)p.swept)[(j / group * terms + q) * group + j % group] = p.normals[j * terms + q];
+            ((double *)p.swept)[(j / group * terms + q) * group + j % group] =
+                p.normals[j * terms + q];
     *(polytope *)a.base = p;
     return a.base;
 }

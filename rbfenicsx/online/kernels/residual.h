@@ -10,12 +10,9 @@
 #define STRIP (REGISTERS == 32 ? 8 : 6)
 #define BLOCK (2 * LANES / PARTS) /* samples in a block */
 /* A factor above this size comes from far memory, so each strip then serves several blocks. */
-#ifndef NEAR_BYTES
 #define NEAR_BYTES (1 << 20)
-#endif
-#ifndef SHARED_BLOCKS
 #define SHARED_BLOCKS 8
-#endif
+_Static_assert(LANES <= STRIP, "a vector may straddle only two columns of a strip");
 
 typedef struct {
     long size, terms, loads, columns, strips, blocks;
@@ -26,7 +23,7 @@ typedef struct {
 typedef struct {
     vec *w;        /* [block][column][2] */
     vec *theta;    /* [2][term]: −θ and |θ| */
-    double *wide;  /* [PARTS][column + LANES][STRIP]: one sample's w, each entry repeated */
+    double *alone; /* [PARTS][column + LANES]: one sample's w */
     double *image; /* one sample's factor × w */
 } residual_work;
 
@@ -134,41 +131,45 @@ INLINE void add_squares(vec *sums, const double *strip, const vec *w, long colum
  * it also serves the samples whose squares overflow or underflow. */
 static double sample_norm(const residual *p, const residual_work *work, const vec *block,
                           long sample) {
-    long length = (p->columns + LANES) * STRIP;
+    long length = p->columns + LANES;
     EACH(part, PARTS) {
-        double *wide = work->wide + part * length;
-        const double *w = (const double *)block + part * LANES + sample;
-        for (long c = 0; c < p->columns; c++, wide += STRIP) {
-            double value = w[c * 2 * LANES];
-            EACH(i, STRIP) wide[i] = value;
-        }
+        const double *from = (const double *)block + part * LANES + sample;
+        double *w = work->alone + part * length;
+        for (long c = 0; c < p->columns; c++) w[c] = from[c * 2 * LANES];
         /* The loop below overruns each strip by under LANES columns, which meet these zeros. */
-        memset(wide, 0, LANES * STRIP * sizeof(double));
+        EACH(l, LANES) w[p->columns + l] = 0;
     }
     const double *strip = p->entries;
     double largest = DBL_MIN;
     for (long s = 0; s < p->strips; s++) {
-        long count = (p->columns - p->starts[s]) * STRIP;
-        double rows[PARTS][STRIP], *image = work->image + s * STRIP;
-        for (int part = 0; part < PARTS; part++) {
-            const double *wide = work->wide + part * length + p->starts[s] * STRIP;
-            vec t[STRIP];
-            EACH(i, STRIP) t[i] = (vec){0};
-            for (long e = 0; e < count; e += STRIP * LANES)
-                EACH(i, STRIP)
-                    t[i] += ((const unaligned_vec *)(strip + e))[i] * ((const unaligned_vec *)(wide + e))[i];
-            EACH(i, STRIP) rows[part][i] = 0;
-            EACH(i, STRIP) EACH(l, LANES) rows[part][(i * LANES + l) % STRIP] += t[i][l];
-        }
+        const unaligned_vec *entries = (const unaligned_vec *)strip;
+        vec t[PARTS][STRIP];
+        EACH(part, PARTS) EACH(i, STRIP) t[part][i] = (vec){0};
+        for (long c = p->starts[s]; c < p->columns; c += LANES, entries += STRIP)
+            EACH(i, STRIP) EACH(part, PARTS) {
+                /* STRIP vectors hold LANES columns, and each straddles two at most. */
+                const double *w = work->alone + part * length + c + i * LANES / STRIP;
+                int inside = STRIP - i * LANES % STRIP;
+                vec x = splat(w[0]);
+                if (inside < LANES) x = choose(lane_numbers() < (double)inside, x, splat(w[1]));
+                t[part][i] += entries[i] * x;
+            }
+        double rows[PARTS][STRIP] = {{0}}, *image = work->image + s * STRIP;
+        EACH(part, PARTS) EACH(i, STRIP) EACH(l, LANES)
+            rows[part][(i * LANES + l) % STRIP] += t[part][i][l];
         EACH(i, STRIP) {
             image[i] = rows[0][i] IF_COMPLEX(+(i % 2 ? 1 : -1) * rows[1][i ^ 1]);
             largest = fabs(image[i]) > largest ? fabs(image[i]) : largest;
         }
-        strip += count;
+        strip += (p->columns - p->starts[s]) * STRIP;
     }
     double shrink = 1 / largest, sum = 0;
-    for (long i = 0; i < p->strips * STRIP; i++)
-        sum += (shrink * work->image[i]) * (shrink * work->image[i]);
+    for (long s = 0; s < p->strips; s++) {
+        const double *image = work->image + s * STRIP;
+        double squares = 0;
+        EACH(i, STRIP) squares += (shrink * image[i]) * (shrink * image[i]);
+        sum += squares;
+    }
     return largest * sqrt(sum);
 }
 
@@ -182,7 +183,7 @@ long residual_run(const void *plan, long samples, const void *theta_a, long stri
     for (;;) {
         work.w = take(&a, group / BLOCK * pitch, sizeof(vec));
         work.theta = take(&a, 2 * p->terms, sizeof(vec));
-        work.wide = take(&a, PARTS * (p->columns + LANES) * STRIP, sizeof(double));
+        work.alone = take(&a, PARTS * (p->columns + LANES), sizeof(double));
         work.image = take(&a, p->strips * STRIP, sizeof(double));
         if (a.base) break;
         if (!reserve(&a, 0)) return -1;
@@ -206,7 +207,8 @@ long residual_run(const void *plan, long samples, const void *theta_a, long stri
         for (long s = 0; s < p->strips; s++) {
             long start = p->starts[s], columns = p->columns - start;
             for (long b = 0; b < blocks; b++)
-                add_squares(sums + b * BLOCK / LANES, strip, work.w + b * pitch + 2 * start, columns);
+                add_squares(sums + b * BLOCK / LANES, strip, work.w + b * pitch + 2 * start,
+                            columns);
             strip += columns * STRIP;
         }
         for (long i = 0; i < live; i++) {

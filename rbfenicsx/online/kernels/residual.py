@@ -59,7 +59,7 @@ class ResidualNorm(Kernel):
         theta_f = as_batch(theta_f, "theta_f", self._loads, len(theta_a))
         u = as_batch(u, "u", self._size, len(theta_a), COMPLEX if self._is_complex else REAL)
         norm, floor = np.empty(len(u)), np.empty(len(u))
-        if not len(u):
+        if not norm.size:
             return norm, floor
         if plan := self._plan:
             plan.run((theta_a, theta_f, u), (norm, floor))

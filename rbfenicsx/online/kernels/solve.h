@@ -38,8 +38,11 @@ long solver_run(const void *plan, long samples, const void *theta_a, long stride
                 const void *theta_f, long stride_f, void *u) {
     const solver *s = plan;
     const lane_plan *p = &s->lanes;
-    /* A lone sample would leave lanes idle. Cholesky has half the work, and can afford that. */
-    int use_lanes = samples > 1 || s->hermitian;
+    /* A few samples leave lanes idle, and are quicker one by one. That holds less for small
+     * systems, which pivoting slows most, and for Cholesky's method, which has half the work. */
+    int small = p->size * PARTS <= 64;
+    int use_cholesky = s->hermitian && (small || samples > 1);
+    int use_lu = samples > (small ? 1 : LANES / 2);
     arena a = {0};
     lane_work lanes;
     pivoted_work pivoted;
@@ -57,13 +60,13 @@ long solver_run(const void *plan, long samples, const void *theta_a, long stride
         const double *block_f = (const double *)theta_f + first * stride_f;
         double *block_u = (double *)u + first * width;
         mask open = lane_numbers() < (double)live;
-        if (use_lanes) lane_begin(p, &lanes, live, block_a, stride_a, block_f, stride_f);
-        if (use_lanes && s->hermitian) {
+        if (use_cholesky || use_lu) lane_begin(p, &lanes, live, block_a, stride_a, block_f, stride_f);
+        if (use_cholesky) {
             mask solved = open & lane_cholesky(p, &lanes);
             scatter(p, &lanes, solved, block_u);
             open &= ~solved;
         }
-        if (samples > 1 && any(open)) {
+        if (use_lu && any(open)) {
             mask solved = open & lane_lu(p, &lanes);
             scatter(p, &lanes, solved, block_u);
             open &= ~solved;
@@ -72,7 +75,8 @@ long solver_run(const void *plan, long samples, const void *theta_a, long stride
             if (!open[l]) continue;
             double *x = block_u + l * width;
             repaired++;
-            if (!pivoted_solve(&s->pivoted, &pivoted, block_a + l * stride_a, block_f + l * stride_f, x))
+            const double *row_a = block_a + l * stride_a, *row_f = block_f + l * stride_f;
+            if (!pivoted_solve(&s->pivoted, &pivoted, row_a, row_f, x))
                 for (long i = 0; i < width; i++) x[i] = NAN;
         }
     }

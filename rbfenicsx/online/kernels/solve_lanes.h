@@ -100,9 +100,9 @@ INLINE void reduced_tile(tile t, const lane_plan *p, const lane_work *w, long ro
     long end = lesser(row, panel) * TILE * TILE;
     for (long k = p->pad * TILE; k < end; k += TILE) {
         num b[TILE];
-        EACH(j, TILE) b[j] = upper[k + j];
+        EACH(j, TILE) b[j] = held(upper[k + j]);
         EACH(i, TILE) {
-            num a = lower[k + i];
+            num a = held(lower[k + i]);
             EACH(j, TILE) if (!triangle || j <= i) t[i][j] = minus_product(t[i][j], a, b[j]);
         }
     }
@@ -131,12 +131,13 @@ INLINE void upper_panel(const lane_plan *p, const lane_work *w, long panel, num 
     }
 }
 
-/* Returns the lanes whose pivots were all positive and finite; meaningful if `hermitian`. */
+/* Returns the lanes whose pivots were all usable: not zero or, if `hermitian`, positive. It
+ * stops as soon as there are none. */
 INLINE mask factor(const lane_plan *plan, const lane_work *work, int hermitian) {
     /* Local copies, which the compiler knows that no store can change. */
     const lane_plan p = *plan;
     const lane_work w = *work;
-    mask definite = ~(mask){0};
+    mask usable = ~(mask){0};
     for (long panel = 0; panel < p.tiles; panel++) {
         num *upper = w.upper + (hermitian ? 0 : strip_start(panel));
         long corner = panel * TILE * TILE;
@@ -150,11 +151,12 @@ INLINE mask factor(const lane_plan *plan, const lane_work *work, int hermitian) 
             if (index >= p.pad && index < p.pad + p.size) {
                 if (hermitian) inverse.re = 1.0 / t[k][k].re;
                 else inverse = reciprocal(t[k][k]);
-                definite &= inverse.re > 0;
+                usable &= hermitian ? (mask)(inverse.re > 0) : is_finite(magnitude(inverse));
             }
             w.inverse[index] = inverse;
             EACH(j, TILE) if (j > k) {
-                num u = hermitian ? scaled(conjugate(t[j][k]), inverse.re) : times(t[k][j], inverse);
+                num u = hermitian ? scaled(conjugate(t[j][k]), inverse.re)
+                                  : times(t[k][j], inverse);
                 upper[corner + k * TILE + j] = u;
                 EACH(i, TILE) if (hermitian ? i >= j : i > k)
                     t[i][j] = minus_product(t[i][j], t[i][k], u);
@@ -170,9 +172,9 @@ INLINE mask factor(const lane_plan *plan, const lane_work *work, int hermitian) 
                 lower[j * TILE + i] = t[i][j];
             }
         }
-        if (hermitian && !any(definite)) break;
+        if (!any(usable)) break;
     }
-    return definite;
+    return usable;
 }
 
 /* Overwrite y by the solution of xᵀ W = yᵀ. */
@@ -257,9 +259,9 @@ static mask lane_cholesky(const lane_plan *p, const lane_work *w) {
 }
 
 static mask lane_lu(const lane_plan *p, const lane_work *w) {
-    factor(p, w, 0);
-    mask finite = solution(p, w);
+    mask finite = factor(p, w, 0);
     if (!any(finite)) return finite;
+    finite &= solution(p, w);
     /* Iterative refinement repairs moderate growth for far less than a pivoted solve costs. */
     for (int round = 0;; round++) {
         mask stable = finite & backward_stable(p, w);

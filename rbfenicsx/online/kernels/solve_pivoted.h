@@ -122,12 +122,16 @@ INLINE void update_columns(num *columns, int count, const num *l, long height, l
     num u[2][PANEL];
     EACH(c, count) EACH(b, PANEL) {
         u[c][b] = spread_entry(columns + c * height, first + b);
-        EACH(k, b) u[c][b] = minus_product(u[c][b], spread_entry(l + k * height, first + b), u[c][k]);
+        EACH(k, b)
+            u[c][b] = minus_product(u[c][b], spread_entry(l + k * height, first + b), u[c][k]);
     }
     for (long v = first / LANES; v < height; v++) {
         num sum[2];
         EACH(c, count) sum[c] = columns[c * height + v];
-        EACH(b, PANEL) EACH(c, count) sum[c] = minus_product(sum[c], l[b * height + v], u[c][b]);
+        EACH(b, PANEL) {
+            num multiplier = held(l[b * height + v]);
+            EACH(c, count) sum[c] = minus_product(sum[c], multiplier, u[c][b]);
+        }
         EACH(c, count) columns[c * height + v] = sum[c];
     }
 }
@@ -145,9 +149,11 @@ static int pivoted_solve(const pivoted_plan *p, const pivoted_work *w, const dou
         if (!factor_panel(p, w, first, pivots)) return 0;
         for (long b = 0; b < PANEL; b++)
             if (pivots[b] != first + b)
-                for (long c = j; c <= n; c++) swap_entries(columns + c * height, first + b, pivots[b]);
+                for (long c = j; c <= n; c++)
+                    swap_entries(columns + c * height, first + b, pivots[b]);
         if (!COMPLEX)
-            for (; j < n; j += 2) update_columns(columns + j * height, 2, w->multipliers, height, first);
+            for (; j < n; j += 2)
+                update_columns(columns + j * height, 2, w->multipliers, height, first);
         for (; j <= n; j++) update_columns(columns + j * height, 1, w->multipliers, height, first);
     }
 

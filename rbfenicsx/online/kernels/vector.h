@@ -77,6 +77,14 @@ INLINE vec gather(const double *rows, long stride, long live, long column) {
     return v;
 }
 
+/* Load a number into registers. Left alone, GCC reloads it for each product it is part of. */
+INLINE num held(num a) {
+#if (LANES == 8 && defined(__AVX512F__)) || (LANES == 4 && defined(__AVX__))
+    __asm__("" : "+v"(a.re) IF_COMPLEX(, "+v"(a.im)));
+#endif
+    return a;
+}
+
 INLINE num spread(const double *x) { return (num){splat(x[0]) IF_COMPLEX(, splat(x[1]))}; }
 INLINE num conjugate(num a) { return (num){a.re IF_COMPLEX(, -a.im)}; }
 INLINE num plus(num a, num b) { return (num){a.re + b.re IF_COMPLEX(, a.im + b.im)}; }
