@@ -31,7 +31,8 @@ static void scatter(const lane_plan *p, const lane_work *w, mask chosen, double 
     for (int l = 0; l < LANES; l++)
         if (chosen[l])
             for (long i = 0; i < n; i++)
-                EACH(part, PARTS) u[(l * n + i) * PARTS + part] = entry_at(x + i, l)[part * LANES];
+                EACH(part, PARTS)
+                    u[(l * n + i) * PARTS + part] = entry_at(x + i, l)[part * LANES];
 }
 
 long solver_run(const void *plan, long samples, const void *theta_a, long stride_a,
@@ -60,7 +61,8 @@ long solver_run(const void *plan, long samples, const void *theta_a, long stride
         const double *block_f = (const double *)theta_f + first * stride_f;
         double *block_u = (double *)u + first * width;
         mask open = lane_numbers() < (double)live;
-        if (use_cholesky || use_lu) lane_begin(p, &lanes, live, block_a, stride_a, block_f, stride_f);
+        if (use_cholesky || use_lu)
+            lane_begin(p, &lanes, live, block_a, stride_a, block_f, stride_f);
         if (use_cholesky) {
             mask solved = open & lane_cholesky(p, &lanes);
             scatter(p, &lanes, solved, block_u);

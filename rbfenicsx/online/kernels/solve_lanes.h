@@ -223,7 +223,8 @@ static mask solution(const lane_plan *p, const lane_work *w) {
     return finite;
 }
 
-/* Leave r = f − A x in `correction`, and return the lanes where ‖r‖∞ ≤ N ε ‖|A||x| + |f|‖∞.
+/* Leave r = f − A x in `correction`, and return the lanes where
+ * ‖r‖∞ ≤ (N + 2) ε/2 ‖|A||x| + |f|‖∞.
  * By Rigal and Gaches that bounds the backward error, whatever the pivots and the growth were. */
 static mask backward_stable(const lane_plan *p, const lane_work *w) {
     const num *entry = w->matrix;
