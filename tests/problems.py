@@ -94,9 +94,11 @@ class Case:
         return np.concatenate(self.V.mesh.comm.allgather(values[: self._numbers[1]]))
 
     def dense(self, form):
-        numbers, _, size = self._numbers
+        numbers, owned, size = self._numbers
         whole = np.zeros((size, size), default_scalar_type)
-        whole[np.ix_(numbers, numbers)] = fem.assemble_matrix(form).to_dense()
+        matrix = fem.assemble_matrix(form)
+        matrix.scatter_reverse()
+        whole[numbers[:owned]] = matrix.to_dense()[:owned]
         self.V.mesh.comm.Allreduce(MPI.IN_PLACE, whole)
         return whole
 
@@ -225,7 +227,7 @@ def advection(comm=WORLD, n=10, **options):
 
 def helmholtz(comm=WORLD, n=10, top=5.0):
     """Absorbing sides, in frequency and contrast. Complex build only."""
-    domain, V, u, v, x = square(n, comm)
+    domain, _, u, v, x = square(n, comm)
     k, c = rb.Parameter(domain, "k", (2, top)), rb.Parameter(domain, "c", (1, 2))
     slowness = ufl.conditional(below(x[0], 0.5), 1, c)
     a = (inner(grad(u), grad(v)) - k**2 * slowness * inner(u, v)) * dx - 1j * k * inner(u, v) * ds

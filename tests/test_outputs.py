@@ -49,7 +49,7 @@ def test_the_output_error_is_the_product_of_the_two_field_errors():
     case = problems.advection()
     model = rb.reduce(case.problem, training=100, rtol=1e-5)
     adjoint = problems.advection()
-    v, u = adjoint.a.arguments()
+    v = adjoint.a.arguments()[0]
     adjoint.a = problems.ufl.adjoint(adjoint.a)
     adjoint.L = problems.inner(problems.ufl.SpatialCoordinate(adjoint.V.mesh)[1], v) * problems.ds
     adjoint.outputs = {}

@@ -13,7 +13,7 @@ from rbfenicsx.display import Report, subplots
 from rbfenicsx.errors import InputError
 from rbfenicsx.online.model import Model
 from rbfenicsx.parallel import Comm, Groups, collectively, one_thread_a_rank
-from rbfenicsx.truth.problem import Problem
+from rbfenicsx.truth.base import Truth
 
 _TIMED_POINTS = 512
 
@@ -102,7 +102,7 @@ def _mean_ratio(bounds: np.ndarray, errors: np.ndarray) -> np.ndarray:
 
 
 def error_analysis(
-    problem: Problem,
+    problem: Truth,
     model: Model,
     test: Any = 100,
     *,
@@ -119,7 +119,7 @@ def error_analysis(
         seed: For the random points.
         comm: As for `rb.reduce`; the groups share the truth solves.
     """
-    if not isinstance(problem, Problem) or not isinstance(model, Model):
+    if not isinstance(problem, Truth) or not isinstance(model, Model):
         raise InputError("The call is error_analysis(problem, model), with a Problem and a Model.")
     groups = Groups(comm, problem._comm)
     if isinstance(test, Real):

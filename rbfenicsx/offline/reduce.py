@@ -2,7 +2,8 @@
 
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from importlib import import_module
 from numbers import Real
 from typing import Any
 
@@ -11,18 +12,21 @@ from petsc4py import PETSc
 
 from rbfenicsx import checks
 from rbfenicsx.errors import AccuracyWarning, InputError
-from rbfenicsx.offline.stability import stability_choice, train_stability, witnesses
-from rbfenicsx.offline.survey import survey
-from rbfenicsx.offline.training import Plan, Tolerance, Training
+from rbfenicsx.offline.job import Job, Plan, Tolerance, Trained
+from rbfenicsx.offline.stability import stability_choice
 from rbfenicsx.online.history import History
 from rbfenicsx.online.model import Basis, Model
 from rbfenicsx.parallel import Comm, Groups, collectively, one_thread_a_rank
-from rbfenicsx.parameters.expressions import Expr
 from rbfenicsx.parameters.space import TRAINING_STREAM, stream
-from rbfenicsx.parameters.table import CoefficientTable
+from rbfenicsx.truth.base import Truth
 from rbfenicsx.truth.orthonormal import shares_of
-from rbfenicsx.truth.problem import Problem
 
+_TRAINERS = {
+    "steady": ("training", "train_steady"),
+    "interpolated": ("interpolated", "train_interpolated"),
+    "transient": ("transient", "train_transient"),
+    "nonlinear": ("nonlinear", "train_nonlinear"),
+}
 _ADVICE = {
     "max_size": "Raise `max_size` or the tolerance.",
     "round-off": "The bounds are down to the error of the truth solver; raise the tolerance.",
@@ -32,7 +36,7 @@ _ADVICE = {
 
 
 def reduce(
-    problem: Problem,
+    problem: Truth,
     *,
     rtol: float = 1e-6,
     atol: float = 0,
@@ -73,40 +77,30 @@ def reduce(
         progress: Whether to show a progress bar. By default, in a terminal or a notebook.
     """
     started = time.perf_counter()
-    if not isinstance(problem, Problem):
+    if not isinstance(problem, Truth):
         raise InputError(f"`problem` must be an rb.Problem, not {type(problem).__name__}.")
-    groups, system = Groups(comm, problem._comm), problem._system
+    groups = Groups(comm, problem._comm)
     with collectively(groups.comm):
         plan = Plan(
             _training_points(problem, training, seed),
+            isinstance(training, Real),
             Tolerance(checks.tolerance("atol", atol), checks.tolerance("rtol", rtol)),
             _output_tolerance(problem, output_atol, output_rtol),
             checks.whole_number("max_size", max_size, 1),
             checks.one_of("method", method, ("greedy", "pod")),
             checks.one_of("projection", projection, ("auto", "galerkin", "min-residual")),
+            stability_choice(problem, stability),
             _dual_names(problem, dual),
             progress,
         )
-        choice = stability_choice(problem, stability)
-        formula = {"stability": [choice]} if isinstance(choice, Expr) else {}
-        table = CoefficientTable.of(problem.parameters, {**system.groups, **formula})
-    if len(set(groups.comm.allgather(plan.digest(str(choice))))) > 1:
+    if len(set(groups.comm.allgather(plan.digest()))) > 1:
         raise InputError("The ranks passed different arguments to `reduce`. Pass the same on each.")
-    with (
-        one_thread_a_rank(groups.comm),
-        shares_of(groups, system.rows, system.fingerprint) as shares,
-    ):
-        places = survey(problem, plan.points, isinstance(training, Real), groups, progress)
-        bound = train_stability(choice, places, shares, table)
-        watch = witnesses(places)
-        problem._pencil.close()
-        trainer = Training(problem, plan, table, bound, groups, shares)
-        reason = trainer.run()
-        core = trainer.core()
-        basis = Basis(system.fingerprint, shares.whole(trainer.primal.basis.vectors).copy())
-    history = groups.comm.bcast(_history(trainer, plan, reason, time.perf_counter() - started))
-    del trainer
+    rows, fingerprint = problem._rows, problem._fingerprint
+    with one_thread_a_rank(groups.comm), shares_of(groups, rows, fingerprint) as shares:
+        trained = _trainer(problem)(Job(problem, plan, groups, shares))
     PETSc.garbage_cleanup(problem._comm)
+    history = groups.comm.bcast(_history(trained, time.perf_counter() - started))
+    core, reason = trained.core, trained.stop_reason
     if reason != "tolerance":
         warnings.warn(
             f"Training stopped short of the tolerance ({reason}) with {core.size} vectors and a "
@@ -114,10 +108,16 @@ def reduce(
             AccuracyWarning,
             stacklevel=2,
         )
-    return Model(table, core, bound, history, watch, basis)
+    basis = Basis(fingerprint, trained.basis)
+    return Model(trained.table, core, trained.bound, history, trained.witnesses, basis)
 
 
-def _training_points(problem: Problem, training: Any, seed: int) -> np.ndarray:
+def _trainer(problem: Truth) -> Callable[[Job], Trained]:
+    module, function = _TRAINERS[problem._kind]
+    return getattr(import_module(f"rbfenicsx.offline.{module}"), function)
+
+
+def _training_points(problem: Truth, training: Any, seed: int) -> np.ndarray:
     if isinstance(training, Real):
         count = checks.whole_number("training", training, 1)
         return problem.parameters._draw(count, stream(seed, TRAINING_STREAM))
@@ -127,7 +127,7 @@ def _training_points(problem: Problem, training: Any, seed: int) -> np.ndarray:
     return points
 
 
-def _output_tolerance(problem: Problem, atol: Any, rtol: Any) -> Tolerance | None:
+def _output_tolerance(problem: Truth, atol: Any, rtol: Any) -> Tolerance | None:
     if atol is None and rtol is None:
         return None
     if not problem.output_names:
@@ -137,7 +137,7 @@ def _output_tolerance(problem: Problem, atol: Any, rtol: Any) -> Tolerance | Non
     )
 
 
-def _dual_names(problem: Problem, dual: Any) -> Sequence[str] | None:
+def _dual_names(problem: Truth, dual: Any) -> Sequence[str] | None:
     if dual is None:
         return None
     if isinstance(dual, bool | np.bool_):
@@ -146,9 +146,11 @@ def _dual_names(problem: Problem, dual: Any) -> Sequence[str] | None:
     return sorted(checks.one_of("dual", name, problem.output_names) for name in names)
 
 
-def _history(trainer: Training, plan: Plan, reason: str, seconds: float) -> History:
-    bounds, norms = np.array(list(trainer.steps.values())).T
+def _history(trained: Trained, seconds: float) -> History:
+    bounds, norms = np.array(list(trained.steps.values())).T
     with np.errstate(all="ignore"):
         relative = np.fmin(np.where(bounds > 0, bounds / norms, 0), np.inf)
-    sizes, points = np.array(list(trainer.steps)), plan.points[trainer.chosen]
-    return History(reason, sizes, bounds, relative, points, trainer.singular_values, seconds)
+    sizes, points = np.array(list(trained.steps)), trained.points
+    return History(
+        trained.stop_reason, sizes, bounds, relative, points, trained.singular_values, seconds
+    )

@@ -11,20 +11,21 @@ from rbfenicsx import checks
 from rbfenicsx.errors import AccuracyWarning, InputError, SolveError, StabilityError
 from rbfenicsx.forms.split import parameter_function
 from rbfenicsx.offline import coercive
+from rbfenicsx.offline.job import Job
 from rbfenicsx.offline.natural_norm import NaturalNormTraining
-from rbfenicsx.offline.survey import Survey
+from rbfenicsx.offline.survey import Survey, survey_of
 from rbfenicsx.online.stability import Given, Indicator, StabilityBound
 from rbfenicsx.parameters.expressions import Expr, constant, real_part
 from rbfenicsx.parameters.table import CoefficientTable
+from rbfenicsx.truth.base import Truth
 from rbfenicsx.truth.orthonormal import Shares
-from rbfenicsx.truth.problem import Problem
 
 # "auto" pays for SCM when min-theta is looser than this and there are few enough terms to gain.
 _LOOSE_RATIO, _FEW_TERMS = 0.3, 6
 _SPOT_CHECKS = 12
 
 
-def stability_choice(problem: Problem, stability: Any) -> str | Expr | None:
+def stability_choice(problem: Truth, stability: Any) -> str | Expr | None:
     """Check the `stability` argument. A formula comes back as an expression."""
     if stability is None:
         return None
@@ -38,10 +39,20 @@ def stability_choice(problem: Problem, stability: Any) -> str | Expr | None:
     return real_part(formula)
 
 
-def train_stability(
+def certify(job: Job) -> tuple[CoefficientTable, StabilityBound, np.ndarray]:
+    """For a steady affine problem: the model's coefficients, stability bound and witnesses."""
+    problem, plan = job.problem, job.plan
+    formula = {"stability": [plan.stability]} if isinstance(plan.stability, Expr) else {}
+    table = CoefficientTable.of(problem.parameters, {**problem._system.groups, **formula})
+    places = survey_of(problem, plan.points, plan.drawn, job.groups, plan.progress)
+    result = table, _train(plan.stability, places, job.shares, table), _witnesses(places)
+    problem._pencil.close()
+    return result
+
+
+def _train(
     choice: str | Expr | None, survey: Survey, shares: Shares, table: CoefficientTable
 ) -> StabilityBound:
-    """Collective."""
     if choice is None:
         return _indicator(survey)
     if isinstance(choice, Expr):
@@ -66,7 +77,7 @@ def train_stability(
             f"The operator is singular (a resonance) inside the parameter range, at {places}. "
             "Error bounds are infinite nearby. Narrow the range or add damping.",
             AccuracyWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
     return bound
 
@@ -93,7 +104,7 @@ def _coercivity_bound(choice: str, survey: Survey) -> StabilityBound:
             f"SCM stopped with lower / upper = {ratio:.2g} at worst. The bounds are true but "
             "loose; fewer parameters or narrower ranges help.",
             AccuracyWarning,
-            stacklevel=5,
+            stacklevel=6,
         )
     return bound
 
@@ -134,7 +145,7 @@ def _spot_check(survey: Survey, claims: np.ndarray) -> None:
             )
 
 
-def witnesses(survey: Survey) -> np.ndarray:
+def _witnesses(survey: Survey) -> np.ndarray:
     """Rayleigh quotients by which a model tells an ill-posed sample of an unbounded law."""
     problem = survey.problem
     if not survey.groups.comm.bcast(problem._may_lose_coercivity):

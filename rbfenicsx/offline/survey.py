@@ -34,7 +34,7 @@ class Survey:
         return self.problem.parameters._describe(self.points[index])
 
 
-def survey(
+def survey_of(
     problem: Problem, training: np.ndarray, drawn: bool, groups: Groups, progress: bool | None
 ) -> Survey:
     parameters, table = problem.parameters, problem._system.table

@@ -1,57 +1,43 @@
 """Training of the primal and dual bases of a steady linear problem."""
 
-import hashlib
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
 
 from rbfenicsx.offline.greedy import Trainee, greedy
+from rbfenicsx.offline.job import Job, Trained
 from rbfenicsx.offline.outputs import OutputProjection
 from rbfenicsx.offline.pod import Pod
 from rbfenicsx.offline.projection import Projection
 from rbfenicsx.offline.snapshots import Side, enrich_saddle_point, snapshots, solver_error
+from rbfenicsx.offline.stability import certify
 from rbfenicsx.online.core import Steady
 from rbfenicsx.online.output import length
 from rbfenicsx.online.stability import StabilityBound
 from rbfenicsx.online.system import ReducedSystem
-from rbfenicsx.parallel import Groups
 from rbfenicsx.parameters.table import CoefficientTable
-from rbfenicsx.truth.orthonormal import Shares
-from rbfenicsx.truth.problem import Problem
 
 _POD_BLOCK = 16
 # Left to decide, this many outputs at most get a dual basis: each doubles the online cost.
 _FEW_OUTPUTS = 3
 
 
-@dataclass(frozen=True)
-class Tolerance:
-    atol: float
-    rtol: float
-
-    def score(self, bound: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        """The bound over its tolerance. With no tolerance at all, the larger bound is worse."""
-        return bound / np.maximum(self.atol + self.rtol * scale, 1e-150)
-
-
-@dataclass(frozen=True)
-class Plan:
-    """The checked arguments of `reduce` that shape the basis."""
-
-    points: np.ndarray
-    field: Tolerance
-    output: Tolerance | None
-    max_size: int
-    method: str
-    projection: str
-    dual: Sequence[str] | None
-    progress: bool | None
-
-    def digest(self, *more: str) -> str:
-        """Equal for plans that train the same model."""
-        settings = (self.field, self.output, self.max_size, self.method, self.projection, self.dual)
-        return hashlib.sha256(repr((settings, more)).encode() + self.points.tobytes()).hexdigest()
+def train_steady(job: Job) -> Trained:
+    """Reduce an affine steady problem. Collective."""
+    table, bound, witnesses = certify(job)
+    training = Training(job, table, bound)
+    reason = training.run()
+    return Trained(
+        table,
+        training.core(),
+        bound,
+        witnesses,
+        job.shares.whole(training.primal.basis.vectors).copy(),
+        reason,
+        training.steps,
+        job.plan.points[training.chosen],
+        training.singular_values,
+    )
 
 
 class Training:
@@ -62,15 +48,8 @@ class Training:
         chosen: The training points whose snapshots are in the primal basis.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        plan: Plan,
-        table: CoefficientTable,
-        bound: StabilityBound,
-        groups: Groups,
-        shares: Shares,
-    ) -> None:
+    def __init__(self, job: Job, table: CoefficientTable, bound: StabilityBound) -> None:
+        problem, plan, groups, shares = job.problem, job.plan, job.groups, job.shares
         self._problem, self._plan, self._bound = problem, plan, bound
         self._groups, self._shares, self._at = groups, shares, table.slices
         self._system = system = problem._system

@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 
 @dataclass(slots=True, eq=False)
 class Evaluation:
@@ -22,22 +20,3 @@ class Evaluation:
     output_bounds: dict[str, Any]
     error_bound: Any
     certified: Any
-
-    @classmethod
-    def _of(
-        cls,
-        outputs: dict[str, np.ndarray],
-        output_bounds: dict[str, np.ndarray],
-        error_bound: np.ndarray,
-        certified: np.ndarray,
-        single: bool,
-    ) -> "Evaluation":
-        """From the arrays of a batch, whose first axis goes if the batch was one point."""
-        if not single:
-            return cls(outputs, output_bounds, error_bound, certified)
-        return cls(
-            {name: value[0] for name, value in outputs.items()},
-            {name: value[0] for name, value in output_bounds.items()},
-            error_bound[0],
-            bool(certified[0]),
-        )

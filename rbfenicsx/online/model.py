@@ -65,7 +65,7 @@ class Stability:
 
 
 class Model:
-    """A reduced model, from `rb.reduce` or `rb.load`. It never changes, and no call is collective."""
+    """A reduced model, from `rb.reduce` or `rb.load`. It never changes; no call is collective."""
 
     def __init__(
         self,
@@ -212,7 +212,7 @@ class Model:
     def _sample(
         self, points: np.ndarray, names: Sequence[str], size: int | None = None
     ) -> np.ndarray:
-        """The named outputs at unchecked points, one row a point, or an error naming a bad point."""
+        """The named outputs at unchecked points, one row a point. A bad point raises."""
         core, at, parts = self._sized(size), self._table.slices, []
         for part in _chunks(points):
             theta = self._table(part)

@@ -5,33 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from rbfenicsx.online import stability
 from rbfenicsx.online.container import Format
-from rbfenicsx.online.core import Steady
-from rbfenicsx.online.history import History
-from rbfenicsx.online.output import Correction, Output
 from rbfenicsx.online.stored import Stored
-from rbfenicsx.online.system import ReducedSystem
 
 MODEL_FILE = Format("model file", b"\x89RBFXM\r\n", 1)
 
-# A file can name these classes and no others.
-_PARTS: dict[str, type[Stored]] = {
-    part._tag: part
-    for part in (
-        Steady,
-        ReducedSystem,
-        Output,
-        Correction,
-        History,
-        stability.Indicator,
-        stability.Given,
-        stability.MinTheta,
-        stability.Constraints,
-        stability.SuccessiveConstraints,
-        stability.NaturalNorm,
-    )
-}
+
+def _parts(base: type[Stored] = Stored) -> dict[str, type[Stored]]:
+    """The classes that a file can name."""
+    found = {base._tag: base} if "_tag" in vars(base) else {}
+    for subclass in base.__subclasses__():
+        found |= _parts(subclass)
+    return found
 
 
 def encode(value: Any) -> Any:
@@ -43,10 +28,10 @@ def encode(value: Any) -> Any:
 
 def decode(value: Any) -> Any:
     if isinstance(value, dict):
-        if value.get("$part") not in _PARTS:
+        if value.get("$part") not in _parts():
             raise ValueError(f"it holds an unknown part {value.get('$part')!r}")
         parts = {name: decode(item) for name, item in value.items() if name != "$part"}
-        return _PARTS[value["$part"]](**parts)
+        return _parts()[value["$part"]](**parts)
     if isinstance(value, np.ndarray) and np.isnan(value).any():
         raise ValueError("an array holds NaN")
     return tuple(map(decode, value)) if isinstance(value, list) else value

@@ -24,6 +24,7 @@ def discretise(
     bcs: Sequence[fem.DirichletBC] | None,
     outputs: Mapping[str, Any] | None,
     inner_product: Any,
+    geometry: Any,
     entity_maps: Sequence[Any] | None,
 ) -> Discretisation:
     """Check, split and assemble the forms of a steady linear problem. Collective."""

@@ -1,18 +1,16 @@
 """A steady linear problem, stated in UFL and solved on the mesh."""
 
 import time
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from rbfenicsx import checks
-from rbfenicsx.errors import InputError, ParameterError, SolveError
-from rbfenicsx.online.evaluation import Evaluation
+from rbfenicsx.errors import InputError, SolveError
 from rbfenicsx.online.model import Model
-from rbfenicsx.parallel import collectively
+from rbfenicsx.truth.base import Truth
 from rbfenicsx.truth.coercivity import HermitianPencil
 from rbfenicsx.truth.discretise import discretise
 from rbfenicsx.truth.infsup import Anchor
@@ -22,7 +20,7 @@ from rbfenicsx.truth.product import random_vector
 from rbfenicsx.truth.system import System
 
 
-class Problem:
+class Problem(Truth):
     """Find u with a(u, v; μ) = L(v; μ) for all v. Making one, and every method, is collective.
 
     The forms are split and assembled here, once. Constants and Functions that are not parameters
@@ -37,6 +35,8 @@ class Problem:
         inner_product: The bilinear form in whose norm errors are bounded, with any parameter at
             its median. The default is the Hermitian part of `a` at the median if that is positive
             definite, and otherwise the natural norm of the space.
+        geometry: The map from the mesh to the physical domain, a UFL vector in x and the
+            parameters, or {cell tag: map}. The forms are then read on the physical domain.
         petsc_options: For the truth solver. The default is a direct solver, or multigrid where a
             factorisation would not fit in memory.
         entity_maps: As for `fem.form`, when the forms use submeshes.
@@ -54,12 +54,13 @@ class Problem:
         bcs: Sequence[Any] = (),
         outputs: Mapping[str, Any] | None = None,
         inner_product: Any = None,
+        geometry: Any = None,
         petsc_options: Mapping[str, Any] | None = None,
         entity_maps: Sequence[Any] | None = None,
     ) -> None:
         if not isinstance(petsc_options, Mapping | None):
             raise InputError('`petsc_options` must be a dict, such as {"ksp_type": "cg"}.')
-        system = System(discretise(a, L, bcs, outputs, inner_product, entity_maps))
+        system = System(discretise(a, L, bcs, outputs, inner_product, geometry, entity_maps))
         self._adopt(system, SparseInverse(system, petsc_options))
         self._custom_solver = bool(petsc_options)
 
@@ -71,10 +72,9 @@ class Problem:
         return problem
 
     def _adopt(self, system: System, inverse: Inverse) -> None:
-        self._system, self._inverse, self._comm = system, inverse, system.comm
+        super().__init__(system.table, tuple(system.functionals), system.comm, system.rows)
+        self._system, self._inverse = system, inverse
         self._regular = self._custom_solver = False
-        self.parameters = system.parameters
-        self.output_names = tuple(system.functionals)
 
     def __repr__(self) -> str:
         return (
@@ -86,19 +86,6 @@ class Problem:
         """The truth solution at one point: a new Function, or a tuple of them for block spaces."""
         point, theta = self._one_point(mu, extrapolate)
         return self._system.field(theta, self._solution(point, theta))
-
-    def evaluate(self, mu: Any, *, extrapolate: bool = False) -> Evaluation:
-        """The truth outputs at a point or a batch. Being the truth, they have bounds of zero."""
-        points, single = self._points(mu, extrapolate)
-        values = self._outputs(points, self.output_names, watch=False)
-        zeros = np.zeros(len(points))
-        return Evaluation._of(
-            dict(zip(self.output_names, values.T, strict=True)),
-            dict.fromkeys(self.output_names, zeros),
-            zeros,
-            zeros == 0,
-            single,
-        )
 
     def reconstruct(
         self, model: Model, mu: Any, *, size: int | None = None, extrapolate: bool = False
@@ -133,33 +120,12 @@ class Problem:
         return Anchor(self._system, self._accurate_inverse, theta_a)
 
     @property
+    def _fingerprint(self) -> bytes:
+        return self._system.fingerprint
+
+    @property
     def _operator(self) -> slice:
         return self._system.table.slices["operator"]
-
-    def _points(self, mu: Any, extrapolate: bool) -> tuple[np.ndarray, bool]:
-        with collectively(self._comm):
-            points, single = self.parameters._points(mu, extrapolate)
-        if self._comm.size > 1 and len(set(self._comm.allgather(points.tobytes()))) > 1:
-            raise ParameterError(
-                "The ranks that share the mesh passed different values of `mu`. Pass the same "
-                "on each, for instance by seeding the random numbers alike."
-            )
-        return points, single
-
-    def _one_point(self, mu: Any, extrapolate: bool) -> tuple[np.ndarray, np.ndarray]:
-        points, _ = self._points(mu, extrapolate)
-        if len(points) != 1:
-            raise ParameterError(f"A field needs one point, not a batch of {len(points)}. Loop.")
-        return points[0], self._system.table(points)[0]
-
-    @contextmanager
-    def _naming(self, point: np.ndarray) -> Iterator[None]:
-        try:
-            yield
-        except SolveError as error:
-            raise SolveError(
-                f"No solution at {self.parameters._describe(point)}. {error}"
-            ) from error
 
     def _factor(self, theta: np.ndarray) -> None:
         self._inverse.factor(theta[self._operator])
@@ -176,6 +142,7 @@ class Problem:
 
     def _outputs(self, points: np.ndarray, names: Sequence[str], watch: bool) -> np.ndarray:
         values = np.empty((len(points), len(names)), SCALAR)
+        watch = watch and self._may_lose_coercivity
         for point, theta, row in zip(points, self._system.table(points), values, strict=True):
             row[:] = self._system.outputs(theta, self._solution(point, theta), names)
             if watch and (
@@ -190,26 +157,9 @@ class Problem:
         """Whether a tail of a law may leave the region where the problem is well posed."""
         return not self.parameters._bounded and self._pencil.coercive_at_median
 
-    def _sample(self, points: np.ndarray, names: Sequence[str], size: None = None) -> np.ndarray:
-        """The named outputs at unchecked points, one row a point."""
-        return self._outputs(points, names, self._may_lose_coercivity)
-
-    def _reduced_solutions(self, model: Model, points: np.ndarray, size: int | None) -> np.ndarray:
-        with collectively(self._comm):
-            if not isinstance(model, Model) or model._basis is None:
-                raise InputError(
-                    "Fields need a model that holds its basis, and a loaded model does not. Use "
-                    "the model that rb.reduce returned."
-                )
-            if model._basis.fingerprint != self._system.fingerprint:
-                raise InputError("The model was trained on another problem. Use that problem.")
-        coordinates = model._coordinates(points, size)
-        return coordinates @ model._basis.vectors[: coordinates.shape[1]]
-
     def _compare(
         self, model: Model, point: np.ndarray, sizes: Sequence[int]
     ) -> tuple[np.ndarray, np.ndarray, float]:
-        """The model's field error at each size, the truth outputs, and the seconds they took."""
         reduced = np.vstack([self._reduced_solutions(model, point[None], n) for n in sizes])
         started, theta = time.perf_counter(), self._system.table(point[None])[0]
         truth = self._solution(point, theta)

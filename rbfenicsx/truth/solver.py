@@ -227,7 +227,8 @@ def _describe_to_multigrid(matrix: Matrix, settings: Settings, hermitian: bool) 
     mat = matrix.petsc
     if hermitian:
         mat.setOption(PETSc.Mat.Option.HERMITIAN, True)
-        mat.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        if not COMPLEX:
+            mat.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
     if (known := settings.soft_modes()) is not None:
         mat.setBlockSize(known[0])
         modes = [mat.createVecRight() for _ in known[1]]

@@ -1,0 +1,102 @@
+"""What every kind of problem offers to its user, to training and to sampling."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from rbfenicsx.errors import InputError, ParameterError, SolveError
+from rbfenicsx.online.evaluation import Evaluation
+from rbfenicsx.online.model import Model
+from rbfenicsx.parallel import Comm, collectively
+from rbfenicsx.parameters.table import CoefficientTable
+
+
+class Truth:
+    """A problem on a mesh. Every method is collective on the mesh's communicator."""
+
+    # Picks the trainer.
+    _kind = "steady"
+
+    def __init__(
+        self, table: CoefficientTable, output_names: tuple[str, ...], comm: Comm, rows: int
+    ) -> None:
+        self._table, self._comm = table, comm
+        # The number of this rank's free unknowns.
+        self._rows = rows
+        self.parameters = table.parameters
+        self.output_names = output_names
+
+    @property
+    def _fingerprint(self) -> bytes:
+        """Equal on two ranks that hold the same part of the same problem."""
+        raise NotImplementedError
+
+    @property
+    def _result_shape(self) -> tuple[int, ...]:
+        """The shape of an output at one point."""
+        return ()
+
+    def _outputs(self, points: np.ndarray, names: Sequence[str], watch: bool) -> np.ndarray:
+        """The outputs by point and name. With `watch`, a point that is ill-posed raises."""
+        raise NotImplementedError
+
+    def _compare(
+        self, model: Model, point: np.ndarray, sizes: Sequence[int]
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """The model's field error at each size, the truth outputs, and the seconds they took."""
+        raise NotImplementedError
+
+    def evaluate(self, mu: Any, *, extrapolate: bool = False) -> Evaluation:
+        """The truth outputs at a point or a batch. Being the truth, they have bounds of zero."""
+        points, single = self._points(mu, extrapolate)
+        values, rows = self._outputs(points, self.output_names, watch=False), 0 if single else ...
+        zeros = np.zeros((len(points), *self._result_shape))[rows]
+        return Evaluation(
+            {name: values[:, i][rows] for i, name in enumerate(self.output_names)},
+            {name: zeros.copy() for name in self.output_names},
+            zeros,
+            zeros == 0 if zeros.ndim else True,
+        )
+
+    def _sample(self, points: np.ndarray, names: Sequence[str], size: None = None) -> np.ndarray:
+        """The named outputs at unchecked random points, one row a point."""
+        return self._outputs(points, names, watch=True)
+
+    def _points(self, mu: Any, extrapolate: bool) -> tuple[np.ndarray, bool]:
+        with collectively(self._comm):
+            points, single = self.parameters._points(mu, extrapolate)
+        if self._comm.size > 1 and len(set(self._comm.allgather(points.tobytes()))) > 1:
+            raise ParameterError(
+                "The ranks that share the mesh passed different values of `mu`. Pass the same "
+                "on each, for instance by seeding the random numbers alike."
+            )
+        return points, single
+
+    def _one_point(self, mu: Any, extrapolate: bool) -> tuple[np.ndarray, np.ndarray]:
+        points, _ = self._points(mu, extrapolate)
+        if len(points) != 1:
+            raise ParameterError(f"A field needs one point, not a batch of {len(points)}. Loop.")
+        return points[0], self._table(points)[0]
+
+    @contextmanager
+    def _naming(self, point: np.ndarray) -> Iterator[None]:
+        try:
+            yield
+        except SolveError as error:
+            raise SolveError(
+                f"No solution at {self.parameters._describe(point)}. {error}"
+            ) from error
+
+    def _reduced_solutions(self, model: Model, points: np.ndarray, size: int | None) -> np.ndarray:
+        with collectively(self._comm):
+            if not isinstance(model, Model) or model._basis is None:
+                raise InputError(
+                    "Fields need a model that holds its basis, and a loaded model does not. Use "
+                    "the model that rb.reduce returned."
+                )
+            if model._basis.fingerprint != self._fingerprint:
+                raise InputError("The model was trained on another problem. Use that problem.")
+        coordinates = model._coordinates(points, size)
+        return coordinates @ model._basis.vectors[: coordinates.shape[1]]
