@@ -151,6 +151,8 @@ class Model:
         divisor = (
             self._bound.divisor(group) if theta.ndim == 2 else self._bound.divisor(group[None])[0]
         )
+        if "validity" in at:
+            divisor = divisor * ~self._table.folded(theta)
         values, limits, error_bound = core.evaluate(theta, at, self._names, divisor)
         # A singular reduced system, or 0/0 with no stability, bounds nothing.
         return values + [np.fmin(limit, np.inf) for limit in (*limits, error_bound)]
@@ -215,6 +217,7 @@ class Model:
         """The named outputs at unchecked points, one row a point. A bad point raises."""
         core, at, parts = self._sized(size), self._table.slices, []
         for part in _chunks(points):
+            self._table.refuse_folds(part)
             theta = self._table(part)
             if len(self._witnesses):
                 lost = (self._witnesses @ theta[:, at["operator"]].T).min(axis=0) <= 0

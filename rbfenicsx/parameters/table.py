@@ -14,8 +14,8 @@ from rbfenicsx.parameters.space import ParameterSpace
 class CoefficientTable:
     """Real coefficients in named groups: `table(points)[:, table.slices[group]]`.
 
-    The groups are "operator", "load", "lift", "stability", and for each output "output:NAME"
-    (its functional) and "offset:NAME" (its value on the boundary data).
+    The groups are "operator", "load", "lift", "stability", "validity", and for each output
+    "output:NAME" (its functional) and "offset:NAME" (its value on the boundary data).
     """
 
     def __init__(
@@ -48,6 +48,17 @@ class CoefficientTable:
                 "is defined."
             )
         return theta
+
+    def folded(self, theta: np.ndarray) -> np.ndarray:
+        """Where the geometry is turned inside out. Needs the group "validity"."""
+        return (theta[..., self.slices["validity"]] <= 0).any(axis=-1)
+
+    def refuse_folds(self, points: np.ndarray) -> None:
+        if "validity" in self.slices and (bad := self.folded(self(points))).any():
+            raise ParameterError(
+                f"The geometry folds at {self.parameters._describe(points[bad.argmax()])}. Keep "
+                "the parameters where the map is one-to-one."
+            )
 
     def count(self, group: str) -> int:
         return self.slices[group].stop - self.slices[group].start

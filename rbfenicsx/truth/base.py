@@ -62,6 +62,7 @@ class Truth:
 
     def _sample(self, points: np.ndarray, names: Sequence[str], size: None = None) -> np.ndarray:
         """The named outputs at unchecked random points, one row a point."""
+        self._table.refuse_folds(points)
         return self._outputs(points, names, watch=True)
 
     def _points(self, mu: Any, extrapolate: bool) -> tuple[np.ndarray, bool]:
@@ -72,6 +73,7 @@ class Truth:
                 "The ranks that share the mesh passed different values of `mu`. Pass the same "
                 "on each, for instance by seeding the random numbers alike."
             )
+        self._table.refuse_folds(points)
         return points, single
 
     def _one_point(self, mu: Any, extrapolate: bool) -> tuple[np.ndarray, np.ndarray]:

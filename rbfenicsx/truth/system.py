@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rbfenicsx.errors import InputError
-from rbfenicsx.parameters.expressions import Expr
+from rbfenicsx.parameters.expressions import Expr, real_part
 from rbfenicsx.parameters.space import ParameterSpace
 from rbfenicsx.parameters.table import CoefficientTable
 from rbfenicsx.truth import constraints
@@ -33,6 +33,7 @@ class Discretisation:
         load, boundary, outputs: Pairs of a coefficient and a vector.
         product: The inner product that the user asked for, if any.
         natural_product: Assembles the one to use if the energy is not definite.
+        validity: Coefficients that are all positive where the geometry does not fold.
     """
 
     layout: Layout
@@ -43,6 +44,7 @@ class Discretisation:
     outputs: Mapping[str, Terms]
     product: Matrix | None
     natural_product: Callable[[], Matrix]
+    validity: Sequence[Expr] = ()
 
 
 class System:
@@ -77,6 +79,8 @@ class System:
         self._find_null_space(operator_table)
         self._lift(given, whole)
         self.groups |= {"load": self.load.coefficients, "lift": self.lift.coefficients}
+        if given.validity:
+            self.groups["validity"] = tuple(map(real_part, given.validity))
         for name in given.outputs:
             self.groups[f"output:{name}"] = self.functionals[name].coefficients
             self.groups[f"offset:{name}"] = self.offsets[name].coefficients
