@@ -1,0 +1,22 @@
+# Each target makes the environment it needs; see scripts/environment.
+export OMP_NUM_THREADS = 1
+export OPENBLAS_NUM_THREADS = 1
+export MPLBACKEND = Agg
+
+.PHONY: demo test lint bench clean
+
+demo:
+	@python=$$(scripts/environment any) && "$${python%/*}/mpiexec" -n 2 "$$python" demos/blocks.py
+
+test:
+	@scripts/test
+
+lint:
+	@python=$$(scripts/environment any test lint) && PATH="$${python%/*}:$$PATH" && \
+	ruff check . && ruff format --check . && mypy && lint-imports
+
+bench:
+	@benchmarks/run
+
+clean:
+	rm -rf .venv-real .venv-complex build dist *.egg-info
