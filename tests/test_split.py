@@ -1,7 +1,5 @@
 """The number and the choice of terms, on named forms. Little here needs compiling."""
 
-from types import SimpleNamespace
-
 from mpi4py import MPI
 
 import numpy as np
@@ -10,10 +8,15 @@ import ufl
 from dolfinx import default_scalar_type, fem, mesh
 from scipy import stats
 from ufl import And, as_matrix, as_vector, conditional, dot, ds, dx, grad, inner, real
+from ufl.algorithms import expand_derivatives
+from ufl.corealg.traversal import unique_pre_traversal
 
 import rbfenicsx as rb
 from rbfenicsx.forms.split import parameter_function
-from rbfenicsx.parameters.expressions import component, constant
+from rbfenicsx.parameters.coefficients import Coefficients
+from rbfenicsx.parameters.expressions import call, component, constant
+from rbfenicsx.parameters.intervals import enclosure
+from rbfenicsx.parameters.space import ParameterSpace
 
 pytestmark = pytest.mark.serial
 
@@ -137,3 +140,137 @@ def test_number_of_terms(name):
     assert len(split.terms) == len(split._expressions) == count, split
     assert not any(isinstance(c, rb.Parameter) for term in split.terms for c in term.constants())
     assert np.isfinite(split.coefficients(split.parameters.sample(3))).all()
+
+
+def coefficients(integrand):
+    return set(rb.split(integrand * dx)._expressions)
+
+
+ONE, k_, q_, y_ = constant(1), component("k", 0), component("q", 0), component("y", 0)
+
+
+def test_coefficients_are_as_written_and_positive():
+    assert coefficients((1 + k) * A) == {1 + k_}
+    assert coefficients((1 - q) * A + q * M) == {1 - q_, q_}
+    assert coefficients(A - k**2 * M) == {ONE, k_**2}
+    assert coefficients((q - 1) * A) == {1 - q_}
+    assert coefficients(k * inner(*strains())) == {k_}
+    assert coefficients(3 * A + y[0] * ufl.sin(x[0]) * A) == {ONE, y_}
+    assert coefficients(conditional(left, k, 1) * A) == {k_, ONE}
+    assert coefficients((1 + (k - 1) * conditional(left, 1, 0)) * A) == {k_, ONE}
+    assert coefficients((k + 1) * A - A + q * M + M) == {k_, 1 + q_}
+
+
+@pytest.mark.parametrize(
+    "integrand",
+    [conditional(left, k, 1) * A, (1 + (k - 1) * conditional(left, 1, 0)) * A, voigt(k, q)],
+    ids=["conditional", "contrast", "Voigt"],
+)
+def test_terms_suit_min_theta(integrand):
+    split = rb.split(integrand * dx)
+    assert (split.coefficients(split.parameters.sample(50)) > 0).all()
+    for term in split.terms:
+        eigenvalues = np.linalg.eigvalsh(fem.assemble_matrix(fem.form(term)).to_dense())
+        assert eigenvalues[0] > -1e-12 and eigenvalues[-1] > 0.1
+
+
+@pytest.mark.parametrize("count", [4, 50])
+def test_expansion_terms_share_a_kernel(count):
+    z = rb.Parameter(domain, "z", stats.norm(), count)
+    modes = [fem.Function(V) for _ in range(count)]
+    for field in (sum(0.9**n * z[n] * modes[n] for n in range(count)), dot(z, as_vector(modes))):
+        terms = rb.split(inner((2 + field) * grad(u), grad(v)) * dx).terms
+        assert [term.coefficients() for term in terms] == [(), *((mode,) for mode in modes)]
+        assert len({term.signature() for term in terms[1:]}) == 1
+
+
+def test_scaled_tensor_algebra_stays_compact():
+    def size(form):
+        return len(list(unique_pre_traversal(expand_derivatives(form).integrals()[0].integrand())))
+
+    form = elastic(k, 0.3) * dx
+    assert size(rb.split(form).terms[0]) <= size(form)
+
+
+def test_points_batches_and_constants():
+    c = fem.Constant(domain, default_scalar_type(3))
+    split = rb.split((c * k * A + (y[1] + q - q) * M) * dx)
+    c.value = 4
+    assert split.parameters.names == ("k", "q", "y")
+    mu = {"k": 2.0, "q": 0.2, "y": [0, 0.5]}
+    assert split.coefficients(mu).tolist() == [6, 0.5]
+    assert split.coefficients({**mu, "k": [1, 2]}).tolist() == [[3, 0.5], [6, 0.5]]
+    assert split.coefficients({**mu, "k": -1}, extrapolate=True).tolist() == [-3, 0.5]
+    with pytest.raises(rb.ParameterError, match="outside"):
+        split.coefficients({**mu, "k": -1})
+    assert "3*k  on dx" in repr(split) and "y[1]" in repr(split)
+
+
+@pytest.mark.complex
+def test_coefficients_are_real_where_they_can_be():
+    assert coefficients(A + 2j * k * M) == {ONE, k_}
+    positive = [ufl.sqrt(k), ufl.ln(1 - q), k**q, ufl.sqrt(1 + y[0] ** 2), ufl.acos(y[0])]
+    assert all(parameter_function(e)[0].is_real for e in positive)
+    split = rb.split(ufl.sqrt(y[0]) * M * dx)
+    assert split.coefficients({"y": [-0.25, 0]}) == pytest.approx([0.5j])
+    with pytest.raises(rb.NotAffineError):
+        rb.split(ufl.sqrt(y[0] * f) * M * dx)
+    with pytest.raises(rb.InputError, match="can be complex"):
+        rb.split(conditional(1j * k < 1, f, g) * M * dx)
+
+
+def test_enclosures_hold_the_values():
+    a, b = component("y", 0), component("y", 1)
+    columns, points = [("y", 0), ("y", 1)], np.random.default_rng(0).uniform([-1, 1], 2, (500, 2))
+    inner = [
+        a,
+        b,
+        a * b - 1,
+        a**2,
+        1 / b,
+        b**-2,
+        1 / a,
+        b**a,
+        call("where", call("lt", a, 0), a, b),
+    ]
+    names = ["sqrt", "exp", "ln", "sin", "cos", "asin", "acos", "cosh", "tanh", "abs", "tan"]
+    for expr in inner + [call(name, e) for name in names for e in inner]:
+        low, high = enclosure(expr, {("y", 0): (-1, 2), ("y", 1): (1, 2)})
+        values = Coefficients([expr], columns)(points)
+        assert not ((values < low) | (values > high)).any(), expr
+
+
+def test_parameter_function():
+    expr, specs = parameter_function(ufl.min_value(two * k, ufl.det(K)) + dot(y, y))
+    space = ParameterSpace(specs)
+    points = space.sample(5)
+    mu = space._by_name(points)
+    truth = np.minimum(2 * mu["k"], np.linalg.det(mu["K"])) + (mu["y"] ** 2).sum(axis=1)
+    np.testing.assert_allclose(Coefficients([expr], space._columns)(points)[:, 0], truth)
+    assert parameter_function(0.5) == (constant(0.5), ())
+    for bad in (k * x[0], y, "k"):
+        with pytest.raises(rb.InputError, match="parameters"):
+            parameter_function(bad)
+
+
+@pytest.mark.parametrize(
+    "part", [ufl.exp(k * x[0]), 1 / (k + x[0]), f**k, ufl.sqrt(k + f), abs(k - x[0])], ids=str
+)
+def test_refusal_shows_the_smallest_part(part):
+    with pytest.raises(rb.NotAffineError, match="Write it as a sum") as caught:
+        rb.split(q * ufl.sin(1 + part) * A * dx + M * ds)
+    assert "in 'k':" in str(caught.value) and f"\n    {part}\n" in str(caught.value)
+
+
+def test_other_refusals():
+    with pytest.raises(rb.NotAffineError, match="moves a boundary"):
+        rb.split(conditional(x[0] < real(q), 1, 2) * A * dx)
+    z = rb.Parameter(domain, "z", (0, 1), 30)
+    with pytest.raises(rb.NotAffineError, match="more than 2000 terms"):
+        rb.split(sum(z[n] * fem.Function(V) for n in range(30)) ** 8 * A * dx)
+    with pytest.raises(rb.InputError, match="measure"):
+        rb.split(k * A)
+    with pytest.raises(rb.ParameterError, match="named 'k'"):
+        rb.split(k * rb.Parameter(domain, "k", (0, 1)) * A * dx)
+    with pytest.raises(rb.InputError, match="subdomain_data"):
+        rb.split(k * A * dx(1, subdomain_data=[]) + M * dx(2, subdomain_data=[]))

@@ -1,7 +1,7 @@
 """Single components of lowered UFL expressions: as coefficients, polynomials or UFL again."""
 
 import cmath
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from functools import reduce
 from typing import Any, Generic, TypeVar
 
@@ -124,13 +124,18 @@ class CoefficientComponents(_Components[ex.Expr]):
     def operator(self, node: Node, operands: list[ex.Expr]) -> ex.Expr:
         if isinstance(node, AVERAGES):
             return operands[0]
-        return self.call(operation_name(node), *operands)
+        name = operation_name(node)
+        value = self.call(name, *operands)
+        on_cut = COMPLEX and name in REAL_DOMAINS and operands[0].is_real and not value.is_real
+        if on_cut and _side_of_cut(node.ufl_operands[0]) < 0:
+            return ex.conjugate(self.call(name, *map(ex.conjugate, operands)))
+        return value
 
     def call(self, name: str, *operands: ex.Expr) -> ex.Expr:
         """An operation, with the meaning that it has in this build."""
         args = list(operands)
         if name in ("lt", "le", "gt", "ge", "min", "max"):
-            check_ordered(*args)
+            _check_ordered(*args)
         if name in ("gt", "ge"):
             return ex.call("l" + name[1], *args[::-1])
         if name == "ne":
@@ -143,7 +148,23 @@ class CoefficientComponents(_Components[ex.Expr]):
         return ex.call(name, *args)
 
 
-def check_ordered(*operands: ex.Expr) -> None:
+def _side_of_cut(node: Node) -> int:
+    """The sign that compiled code gives the zero imaginary part of a real expression.
+
+    It picks the branch: in DOLFINx, sqrt(k - 3) is i at k = 2, but sqrt(1 - k) is -i. This follows
+    the signs written in sums and products, which is all there is to it for positive parameters.
+    """
+    if isinstance(node, c.RealValue):
+        return -1 if node.value() < 0 else 1
+    if isinstance(node, c.Sum):
+        variable = [each for each in summands(node) if not isinstance(each, c.RealValue)]
+        return max(map(_side_of_cut, variable), default=1)
+    if isinstance(node, c.Product | c.Division):
+        return _side_of_cut(node.ufl_operands[0]) * _side_of_cut(node.ufl_operands[1])
+    return 1
+
+
+def _check_ordered(*operands: ex.Expr) -> None:
     for operand in operands:
         if not ex.imag_part(operand).is_zero:
             raise InputError(
@@ -160,9 +181,9 @@ class PolynomialComponents(_Components[Polynomial]):
 
     def __init__(self) -> None:
         super().__init__()
-        self._variables: dict[Hashable, int] = {}
+        self._variables: dict[Any, int] = {}
 
-    def _variable(self, key: Hashable, real: bool) -> Polynomial:
+    def _variable(self, key: Any, real: bool) -> Polynomial:
         n = 2 * len(self._variables) + 2
         return {(self._variables.setdefault(key, -n if real or not COMPLEX else n),): 1}
 

@@ -1,5 +1,7 @@
 """What a UFL expression depends on."""
 
+from functools import cache
+
 import numpy as np
 from ufl import classes as c
 
@@ -7,9 +9,14 @@ from rbfenicsx.forms.lowering import Node
 from rbfenicsx.forms.parameter import Parameter
 
 # A field is whatever cannot go into a coefficient: arguments, Functions, geometry.
-PARAMETER, CONSTANT, FIELD, UNDEFINED, CONDITIONAL, MAY_BE_NAN = (1 << n for n in range(6))
+PARAMETER, CONSTANT, FIELD, UNDEFINED, CONDITIONAL, LIST, MAY_BE_NAN = (1 << n for n in range(7))
 
-_PARTIAL = (c.Sqrt, c.Ln, c.Acos, c.Asin, c.BesselFunction)
+_KINDS = {
+    FIELD: (c.FormArgument, c.GeometricQuantity, c.BaseFormOperator),
+    CONDITIONAL: c.Conditional,
+    LIST: c.ListTensor,
+    MAY_BE_NAN: (c.Sqrt, c.Ln, c.Acos, c.Asin, c.BesselFunction),
+}
 
 
 class Contents:
@@ -52,14 +59,15 @@ def _own_flags(node: Node) -> int:
         if not hasattr(node, "value"):
             return FIELD
         return CONSTANT if np.isfinite(node.value).all() else FIELD | _nan_flags(node.value)
-    if isinstance(node, c.FormArgument | c.GeometricQuantity | c.BaseFormOperator):
-        return FIELD
-    if isinstance(node, c.Division | c.Power):
-        safe = c.ScalarValue if isinstance(node, c.Division) else c.IntValue
+    if type(node) in (c.Division, c.Power):
+        safe = c.ScalarValue if type(node) is c.Division else c.IntValue
         return 0 if isinstance(node.ufl_operands[1], safe) else MAY_BE_NAN
-    if isinstance(node, _PARTIAL):
-        return MAY_BE_NAN
-    return CONDITIONAL if isinstance(node, c.Conditional) else 0
+    return _flags_of_type(node._ufl_class_)
+
+
+@cache
+def _flags_of_type(kind: type) -> int:
+    return sum(flag for flag, kinds in _KINDS.items() if issubclass(kind, kinds))
 
 
 def _nan_flags(value: np.ndarray) -> int:

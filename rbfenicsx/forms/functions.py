@@ -93,7 +93,7 @@ def _positive_product(separator: "Separator", node: Node) -> Piece | None:
     if low < 0:
         theta, factor = -theta, -factor
     if COMPLEX and factor is not UNIT:
-        factor = separator.complex_one * factor
+        factor = separator.one * factor
     return Piece(theta, EVERYWHERE, factor)
 
 

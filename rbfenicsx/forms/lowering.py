@@ -15,6 +15,7 @@ from ufl import classes as c
 from ufl.algorithms import extract_elements
 from ufl.algorithms.apply_algebra_lowering import LowerCompoundAlgebra
 from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.algorithms.estimate_degrees import SumDegreeEstimator
 from ufl.corealg.map_dag import map_expr_dags
 from ufl.utils.sorting import canonicalize_metadata
@@ -73,34 +74,41 @@ def add(nodes: Sequence[Node]) -> Node:
     return c.Sum(add(nodes[:half]), add(nodes[half:])) if half else nodes[0]
 
 
-def differentiated(expressions: Sequence[Node]) -> list[Node]:
-    """What UFL estimates degrees on. Unlike UFL, this shares the work among the integrals."""
+def lowered(expressions: Sequence[Node]) -> tuple[list[Node], list[int], bool]:
+    """The plain expressions, their estimated degrees, and whether one has a quadrature element.
 
-    def visit(node: Node, *operands: Node) -> Node:
-        if not COMPLEX and isinstance(node, c.Conj | c.Real):
+    These are UFL's own steps, but the expressions share the work.
+    """
+    kinds: set[type] = set()
+    elements = set()
+
+    def differentiate(node: Node, *operands: Node) -> Node:
+        kinds.add(type(node))
+        if not COMPLEX and type(node) in (c.Conj, c.Real):
             return operands[0]
-        if not COMPLEX and isinstance(node, c.Imag | c.ComplexValue):
+        if not COMPLEX and type(node) in (c.Imag, c.ComplexValue):
             raise InputError(
                 f"The form holds {node}, and this DOLFINx is the real build. Use the complex one."
             )
+        if not operands:
+            elements.update([node.ufl_element()] if isinstance(node, c.FormArgument) else [])
+            return node
         node = rebuild(node, *operands)
         return apply_derivatives(node) if isinstance(node, c.Derivative) else node
 
-    return map_expr_dags(visit, map_expr_dags(LowerCompoundAlgebra(), list(expressions)))
-
-
-def plain(expressions: Sequence[Node]) -> list[Node]:
-    """Differentiated expressions without variables, and with restrictions moved to terminals."""
-
-    def visit(node: Node, *operands: Node) -> Node:
+    def simplify(node: Node, *operands: Node) -> Node:
         if isinstance(node, c.Variable):
             return operands[0]
         if isinstance(node, c.Restricted):
             return _restricted(operands[0], node.side(), sides[node.side()])
         return rebuild(node, *operands)
 
-    sides: dict[str, dict[Node, Node]] = {"+": {}, "-": {}}
-    return map_expr_dags(visit, list(expressions))
+    nodes = map_expr_dags(differentiate, map_expr_dags(LowerCompoundAlgebra(), list(expressions)))
+    degrees = [int(np.max(degree)) for degree in map_expr_dags(SumDegreeEstimator(1, {}), nodes)]
+    if kinds & {c.Variable, c.PositiveRestricted, c.NegativeRestricted}:
+        sides: dict[str, dict[Node, Node]] = {"+": {}, "-": {}}
+        nodes = map_expr_dags(simplify, nodes)
+    return nodes, degrees, any(element.has_custom_quadrature for element in elements)
 
 
 def _restricted(root: Node, side: str, done: dict[Node, Node]) -> Node:
@@ -121,13 +129,12 @@ def _restricted(root: Node, side: str, done: dict[Node, Node]) -> Node:
 def lowered_integrals(form: ufl.Form) -> list[tuple[Measure, Node]]:
     """The plain integrands of a form, once for each subdomain id that they are integrated over."""
     integrals = form.integrals()
-    integrands = differentiated([integral.integrand() for integral in integrals])
-    degrees = map_expr_dags(SumDegreeEstimator(1, {}), integrands)
+    integrands, degrees, custom = lowered([integral.integrand() for integral in integrals])
     data = _subdomain_data(integrals)
 
     # FFCx picks one rule for all that share a subdomain id and metadata; dx is not part of dx(1).
     groups: dict[tuple[Any, ...], list[tuple[ufl.Integral, Node, int]]] = {}
-    for integral, integrand, degree in zip(integrals, plain(integrands), degrees, strict=True):
+    for integral, integrand, degree in zip(integrals, integrands, degrees, strict=True):
         derivatives = []
         while isinstance(integrand, c.CoordinateDerivative):
             derivatives.append(integrand.ufl_operands[1:])
@@ -139,14 +146,14 @@ def lowered_integrals(form: ufl.Form) -> list[tuple[Measure, Node]]:
             extra = tuple(integral.extra_domain_integral_type_map().items())
             place = (integral.ufl_domain(), integral.integral_type(), subdomain, extra)
             key = (place, tuple(derivatives), canonicalize_metadata(integral.metadata()))
-            groups.setdefault(key, []).append((integral, integrand, int(np.max(degree))))
+            groups.setdefault(key, []).append((integral, integrand, degree))
 
-    custom = any(f.ufl_element().has_custom_quadrature for f in _form_arguments(form))
     result = []
     for (place, shape_derivatives, _), members in groups.items():
         first = members[0][0]
         elements = [e for _, f, _ in members for e in extract_elements(f)] if custom else []
-        metadata = _quadrature(first.metadata(), max(member[2] for member in members), elements)
+        degree = max(member[2] for member in members) + _jacobian_degree(first)
+        metadata = _quadrature(first.metadata(), degree, elements)
         template = first.reconstruct(
             subdomain_id=place[2], metadata=metadata, subdomain_data=data.get(place[:2])
         )
@@ -155,9 +162,11 @@ def lowered_integrals(form: ufl.Form) -> list[tuple[Measure, Node]]:
     return result
 
 
-def _form_arguments(form: ufl.Form) -> set[Node]:
-    # Not form.arguments(), which refuses some forms that are valid block by block.
-    return ufl.algorithms.extract_type(form, c.FormArgument)
+def _jacobian_degree(integral: ufl.Integral) -> int:
+    """The degree that the map of a curved or non-simplex cell adds."""
+    if integral.ufl_domain().is_piecewise_linear_simplex_domain():
+        return 0
+    return int(np.max(compute_integrand_scaling_factor(integral)[1]))
 
 
 def _quadrature(metadata: dict[str, Any], degree: int, elements: list[Any]) -> dict[str, Any]:

@@ -17,9 +17,16 @@ from rbfenicsx.forms.regions import Region, Regions
 from rbfenicsx.parameters import expressions as ex
 from rbfenicsx.parameters.coefficients import Coefficients
 from rbfenicsx.parameters.exact import Exact, ratio
-from rbfenicsx.parameters.polynomials import Polynomial, combination, linear_relation, proportion
+from rbfenicsx.parameters.polynomials import (
+    Polynomial,
+    combination,
+    linear_relation,
+    proportion,
+    vanishes,
+)
 from rbfenicsx.parameters.space import ParameterSpace
 
+_SAMPLES = 256
 # Relations among more coefficients than this are not looked for.
 _MAX_RELATED = 200
 # How much larger than a coefficient the parts may be that replace it. Their round-off is as large.
@@ -65,25 +72,23 @@ class Merger:
     def __init__(self, parameters: ParameterSpace, regions: Regions) -> None:
         self._parameters, self._regions = parameters, regions
 
-    def merge(self, terms: Iterable[Term]) -> list[Term]:
+    def merge(self, given: Iterable[Term]) -> list[Term]:
         """As few terms with the same sum as can be found. Each given term has one part."""
-        terms = self._by_region([term for term in terms if term.vector])
+        terms = self._by_region([term for term in given if term.vector])
         # On a tie, (k - 1) A + M suits min-theta better than k A + (M - A).
         terms = min(_until_stable(_by_form(terms)), _until_stable(terms), key=len)
-        terms = [_tidy(term) for term in terms if linear_relation(term.theta, []) is None]
-        signs = self._signs([term.theta for term in terms])
+        terms = [_tidy(term) for term in terms if not vanishes(term.theta)]
+        values = self._samples([term.theta for term in terms])
+        signs = _signs(values)
         terms = [t.with_number_moved(-1) if s < 0 else t for t, s in zip(terms, signs, strict=True)]
-        return self._without_related(terms, signs)
+        return _without_related(terms, values * np.where(signs < 0, -1, 1), signs != 0)
 
-    def _samples(self, thetas: Sequence[ex.Expr], count: int) -> np.ndarray:
-        points = self._parameters._draw(count, np.random.default_rng(0))
-        return Coefficients(thetas, self._parameters._columns)(points)
+    @cached_property
+    def _points(self) -> np.ndarray:
+        return self._parameters._draw(_SAMPLES, np.random.default_rng(0))
 
-    def _signs(self, thetas: Sequence[ex.Expr]) -> list[int]:
-        """1 or -1 for a real coefficient that seems to keep that sign, else 0."""
-        values = self._samples(thetas, 256).real
-        signs = (values > 0).any(axis=0).astype(int) - (values < 0).any(axis=0)
-        return [int(sign) * theta.is_real for sign, theta in zip(signs, thetas, strict=True)]
+    def _samples(self, thetas: Sequence[ex.Expr]) -> np.ndarray:
+        return Coefficients(thetas, self._parameters._columns)(self._points)
 
     def _by_region(self, terms: list[Term]) -> list[Term]:
         """Rewrite 1 + (k - 1) χ as k χ + (1 - χ), where that makes all coefficients positive."""
@@ -93,7 +98,7 @@ class Merger:
             given = [(term.theta * weight, term.parts[0].region) for weight, term in group]
             cells = self._overlay(given) if len({region for _, region in given}) > 1 else {}
             thetas = [theta for theta in cells.values() if not theta.is_zero]
-            signs = self._signs(thetas + [theta for theta, _ in given]) if cells else [0]
+            signs = _signs(self._samples(thetas + [t for t, _ in given])) if cells else np.zeros(0)
             new, old = set(signs[: len(thetas)]), set(signs[len(thetas) :])
             if new in ({1}, {-1}) and old != new:
                 result += [Term(t, (first._replace(region=r),)) for r, t in cells.items()]
@@ -117,31 +122,39 @@ class Merger:
                 return {}
         return cells
 
-    def _without_related(self, terms: list[Term], signs: list[int]) -> list[Term]:
-        """Share out each term whose coefficient is a sum of others, as lambda + 2 mu is.
 
-        A coefficient of one sign goes only if the weights are positive, so that semidefinite terms
-        stay semidefinite.
-        """
-        if not 1 < len(terms) <= _MAX_RELATED:
-            return terms
-        values = self._samples([term.theta for term in terms], 2 * len(terms) + 30)
-        values = np.vstack([values.real, values.imag])
-        with np.errstate(all="ignore"):
-            values /= np.linalg.norm(values, axis=0)
-        values[:, ~np.isfinite(values).all(axis=0)] = 0
-        _, sizes, directions = np.linalg.svd(values, full_matrices=False)
-        related = np.abs(directions[sizes < 1e-10]).sum(axis=0) * values.any(axis=0) > 1e-6
-        left = dict(enumerate(terms))
-        for i in sorted(np.flatnonzero(related), key=lambda i: (signs[i] != 0, -i)):
-            others = [j for j in left if j != i and related[j]]
-            support = [others[n] for n in _support(values[:, others], values[:, i], signs[i] != 0)]
-            weights = linear_relation(left[i].theta, [left[j].theta for j in support])
-            if weights is not None:
-                gone = left.pop(i)
-                for j, weight in zip(support, weights, strict=True):
-                    left[j] = replace(left[j], parts=left[j].parts + gone.parts_times(weight))
-        return [term for term in left.values() if term.vector]
+def _signs(values: np.ndarray) -> np.ndarray:
+    """1 or -1 for each real column that keeps that sign, else 0."""
+    signs = (values.real > 0).any(axis=0).astype(int) - (values.real < 0).any(axis=0)
+    return signs * ~values.imag.any(axis=0)
+
+
+def _without_related(terms: list[Term], values: np.ndarray, positive: np.ndarray) -> list[Term]:
+    """Share out each term whose coefficient is a sum of others, as lambda + 2 mu is.
+
+    A positive coefficient goes only if the weights are positive too, so that semidefinite terms
+    stay semidefinite.
+    """
+    if not 1 < len(terms) <= _MAX_RELATED:
+        return terms
+    values = np.vstack([values.real, values.imag]) if np.iscomplexobj(values) else values
+    with np.errstate(all="ignore"):
+        values = values / np.linalg.norm(values, axis=0)
+    values[:, ~np.isfinite(values).all(axis=0)] = 0
+    _, sizes, directions = np.linalg.svd(values, full_matrices=False)
+    related = np.abs(directions[sizes < 1e-10]).sum(axis=0) * values.any(axis=0) > 1e-6
+    left = dict(enumerate(terms))
+    for i in sorted(np.flatnonzero(related).tolist(), key=lambda i: (positive[i], -i)):
+        others = [j for j in left if j != i and related[j]]
+        support = [others[n] for n in _support(values[:, others], values[:, i], positive[i])]
+        weights = (
+            linear_relation(left[i].theta, [left[j].theta for j in support]) if support else None
+        )
+        if weights is not None:
+            gone = left.pop(i)
+            for j, weight in zip(support, weights, strict=True):
+                left[j] = replace(left[j], parts=left[j].parts + gone.parts_times(weight))
+    return [term for term in left.values() if term.vector]
 
 
 def _support(columns: np.ndarray, target: np.ndarray, positive: bool) -> list[int]:

@@ -37,8 +37,9 @@ def check_count(count: int, limit: int = MAX_TERMS) -> None:
     if count > limit:
         raise NotAffineError(
             f"Multiplying out the form gives more than {MAX_TERMS} terms, which is the limit. "
-            "Look for a high power or a long product of sums that mix parameters with fields, and "
-            "truncate it or use fewer parameters."
+            "Truncate any high power or long product of sums that mix parameters with fields. "
+            "Inside a nonlinear function, nest the conditionals of disjoint regions instead of "
+            "adding them, or use subdomain measures."
         )
 
 

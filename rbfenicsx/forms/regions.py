@@ -117,9 +117,12 @@ class Regions:
     def outside(self, region: Region) -> Region:
         return self._combine(operator.xor, EVERYWHERE, region)
 
+    def has_parameters(self, region: Region) -> bool:
+        return region > EVERYWHERE and not self._decisions[region].quantity[0]
+
     def spatial_parts(self, theta: ex.Expr, region: Region) -> list[tuple[ex.Expr, Region]]:
         """Write theta on a region as a sum of coefficients on purely spatial regions."""
-        if region <= EVERYWHERE or self._decisions[region].quantity[0]:
+        if not self.has_parameters(region):
             return [(theta, region)] if region else []
         found: dict[Region, ex.Expr] = {}
         for test, case in self._tests(self._decisions[region], ex.call):

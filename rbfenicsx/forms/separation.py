@@ -10,14 +10,14 @@ import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem
 from ufl import classes as c
-from ufl.algorithms.analysis import extract_constants
+from ufl.algorithms.analysis import extract_coefficients, extract_constants
 from ufl.corealg.traversal import unique_post_traversal
 
 from rbfenicsx.errors import NotAffineError
-from rbfenicsx.forms.components import operation_name
-from rbfenicsx.forms.contents import CONDITIONAL, FIELD, MAY_BE_NAN, PARAMETER, UNDEFINED
+from rbfenicsx.forms.components import REAL_DOMAINS, UnrolledComponents, operation_name
+from rbfenicsx.forms.contents import CONDITIONAL, CONSTANT, FIELD, MAY_BE_NAN, PARAMETER, UNDEFINED
 from rbfenicsx.forms.functions import separate_function
-from rbfenicsx.forms.lowering import AVERAGES, Node, rebuild, summands
+from rbfenicsx.forms.lowering import AVERAGES, COMPLEX, Node, rebuild, summands
 from rbfenicsx.forms.parameter import Parameter
 from rbfenicsx.forms.pieces import Piece, PieceAlgebra, check_count
 from rbfenicsx.forms.regions import EVERYWHERE, NOWHERE, Region
@@ -43,8 +43,8 @@ class Separator(PieceAlgebra):
         return fem.Constant(self._domain, default_scalar_type(math.nan))
 
     @cached_property
-    def complex_one(self) -> Node:
-        """A factor that makes FFCx treat a real quantity as complex."""
+    def one(self) -> Node:
+        """In the complex build, this factor makes FFCx treat a real quantity as complex."""
         return fem.Constant(self._domain, default_scalar_type(1))
 
     def separate(self, node: Node) -> list[Piece]:
@@ -104,6 +104,8 @@ class Separator(PieceAlgebra):
                 return self._quotient(*operands)
             case c.Division() if operands[0] != 1:
                 return self.multiply(self.separate(operands[0]), self.separate(1 / operands[1]))
+            case c.IndexSum() if self._is_long_expansion(node):
+                return self.separate(UnrolledComponents().of(node))
             case c.Indexed() | c.ComponentTensor() | c.IndexSum():
                 return self._linear(node, self.separate(operands[0]))
             case c.ListTensor():
@@ -122,6 +124,16 @@ class Separator(PieceAlgebra):
         if isinstance(node, AVERAGES):
             return self._linear(node, self.without_regions(self.separate(operands[0])))
         return self._nonlinear(node)
+
+    def _is_long_expansion(self, node: Node) -> bool:
+        """Whether it is like dot(y, modes), whose n pieces would each hold all n modes."""
+        summand = node.ufl_operands[0]
+        return (
+            node.dimension() > 6
+            and not (node.ufl_shape or node.ufl_free_indices)
+            and isinstance(summand, c.Product)
+            and any(map(self.contents.is_coefficient, summand.ufl_operands))
+        )
 
     def _linear(self, node: Node, pieces: list[Piece]) -> list[Piece]:
         rest = node.ufl_operands[1:]
@@ -171,10 +183,12 @@ class Separator(PieceAlgebra):
     def condition(self, node: Node) -> Region:
         """The region in which a UFL condition holds."""
         if node not in self._conditions:
-            name, regions = operation_name(node), self.regions
-            logic = {"and": regions.both, "or": regions.either, "not": regions.outside}
-            if name in logic:
-                region = logic[name](*map(self.condition, node.ufl_operands))  # type: ignore[operator]
+            name = operation_name(node)
+            if name == "not":
+                region = self.regions.outside(self.condition(node.ufl_operands[0]))
+            elif name in ("and", "or"):
+                join = self.regions.both if name == "and" else self.regions.either
+                region = join(*map(self.condition, node.ufl_operands))
             elif self.contents.is_mixed(node):
                 region = self._mixed_comparison(node)
             else:
@@ -184,21 +198,12 @@ class Separator(PieceAlgebra):
 
     def _comparison(self, name: str, left: Node, right: Node) -> Region:
         flags = self.contents(left) | self.contents(right)
-        sides = [
-            self.coefficients.of(side)
-            if not flags & FIELD or self.contents.is_literal(side)
-            else side
-            for side in (left, right)
-        ]
-        if flags & FIELD:
-            # A complex number stays UFL, and so is not ordered among the real ones.
-            numbers = [_as_float(side) for side in sides]
-            sides = [
-                n if isinstance(n, float) else o
-                for n, o in zip(numbers, (left, right), strict=True)
-            ]
-            return self.regions.comparison(name, *sides, bool(flags & MAY_BE_NAN))
-        return self._parameter_comparison(name, *sides, bool(flags & MAY_BE_NAN))
+        may_be_nan = bool(flags & MAY_BE_NAN)
+        if not flags & FIELD:
+            a, b = map(self.coefficients.of, (left, right))
+            return self._parameter_comparison(name, a, b, may_be_nan)
+        a, b = (float(s) if isinstance(s, c.RealValue | c.Zero) else s for s in (left, right))
+        return self.regions.comparison(name, a, b, may_be_nan)
 
     def _parameter_comparison(self, name: str, a: ex.Expr, b: ex.Expr, may_be_nan: bool) -> Region:
         if (truth := self.coefficients.call(name, a, b).number) is not None:
@@ -271,13 +276,35 @@ class Separator(PieceAlgebra):
                 if overlap in (region, NOWHERE):
                     done[node] = self._on_region(operands[1 if overlap else 2], region, done)
                     return done[node]
-            operands = [self._on_region(operand, region, done) for operand in operands]
-            try:
-                done[node] = rebuild(node, *operands)
-            except (ValueError, ArithmeticError):
-                # UFL refuses to build 1/0, ln(0) and the like.
-                done[node] = self._undefined_like(node)
+            branches = [self._on_region(operand, region, done) for operand in operands]
+            done[node] = self._rebuilt(node, branches)
         return done[node]
+
+    def _rebuilt(self, node: Node, operands: list[Node]) -> Node:
+        """An operator on branches, with the value that it had on the conditionals."""
+        if (
+            COMPLEX
+            and operands[0] is not node.ufl_operands[0]
+            and self._leaves_reals(node, operands)
+        ):
+            operands[0] += self.one - self.one
+        try:
+            result = rebuild(node, *operands)
+        except (ValueError, ArithmeticError):
+            # UFL refuses to build 1/0, ln(0) and the like.
+            return self._undefined_like(node)
+        return self.undefined if isinstance(result, c.ComplexValue) and not COMPLEX else result
+
+    def _leaves_reals(self, node: Node, operands: list[Node]) -> bool:
+        """Whether FFCx would take a real root, say, of an operand that may be negative."""
+        domain, first = REAL_DOMAINS.get(operation_name(node)), operands[0]
+        whole = isinstance(node, c.Power) and isinstance(operands[1], c.IntValue)
+        if not domain or whole or isinstance(node, c.BesselFunction):
+            return False
+        if self.contents.is_literal(first):
+            low, high = self.coefficients.enclosure(self.coefficients.of(first))
+            return low < domain[0] or high > domain[1]
+        return not (self.contents(first) & (PARAMETER | CONSTANT) or extract_coefficients(first))
 
     def _undefined_like(self, node: Node) -> Node:
         # The numerator of a quotient holds the arguments and the free indices.
@@ -306,9 +333,9 @@ class Separator(PieceAlgebra):
         )
 
 
-def _as_float(side: Any) -> Any:
+def _as_float(side: ex.Expr) -> Any:
     """A real constant as a float, and anything else as it is."""
-    number = side.number if isinstance(side, ex.Expr) else None
+    number = side.number
     return side if number is None or number.imag else rounded(number)
 
 

@@ -8,20 +8,12 @@ from typing import Any
 import numpy as np
 import ufl
 from ufl import classes as c
-from ufl.algorithms.analysis import extract_coefficients, extract_constants, has_type
+from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
 from rbfenicsx.errors import InputError
 from rbfenicsx.forms.components import CoefficientComponents, UnrolledComponents
-from rbfenicsx.forms.contents import FIELD, PARAMETER, UNDEFINED, Contents
-from rbfenicsx.forms.lowering import (
-    Measure,
-    Node,
-    add,
-    differentiated,
-    lowered_integrals,
-    plain,
-    summands,
-)
+from rbfenicsx.forms.contents import FIELD, LIST, PARAMETER, UNDEFINED, Contents
+from rbfenicsx.forms.lowering import Measure, Node, add, lowered, lowered_integrals, summands
 from rbfenicsx.forms.merging import Merger, Part, Term
 from rbfenicsx.forms.parameter import Parameter
 from rbfenicsx.forms.pieces import check_count, scaled
@@ -121,7 +113,7 @@ def parameter_function(expression: Any) -> tuple[ex.Expr, tuple[Spec, ...]]:
         )
     specs = _specs(extract_constants(expression))
     with _nesting_checked():
-        (node,) = plain(differentiated([expression]))
+        (node,) = lowered([expression])[0]
         if Contents()(node) & FIELD:
             raise InputError(
                 f"{expression!s:.200} must depend on parameters and finite Constants alone, not on "
@@ -154,9 +146,14 @@ def _terms(separator: Separator, measure: Measure, number: int, integrand: Node)
             )
     for summand in summands(integrand, lambda node: not separator.contents.is_coefficient(node)):
         for piece in separator.separate(summand):
-            polynomial = separator.polynomials.of(piece.factor)
-            for theta, region in separator.regions.spatial_parts(piece.theta, piece.region):
-                yield Term(theta, (Part(1, number, region, piece.factor, polynomial),))
+            theta, region, factor = piece
+            if separator.contents(factor) & UNDEFINED and separator.regions.has_parameters(region):
+                # The form is undefined for some parameters only, which a coefficient must say.
+                theta = ex.call("sqrt", -1)
+                factor = ufl.replace(factor, {separator.undefined: separator.one})
+            polynomial = separator.polynomials.of(factor)
+            for coefficient, place in separator.regions.spatial_parts(theta, region):
+                yield Term(coefficient, (Part(1, number, place, factor, polynomial),))
 
 
 def _merged(separator: Separator, found: list[Term]) -> list[Term]:
@@ -185,7 +182,8 @@ def _form(separator: Separator, measures: Sequence[Measure], term: Term) -> ufl.
     groups: dict[int, dict[Region, list[Node]]] = {}
     for part in term.parts:
         if part.weight:
-            factor = scaled(part.weight, _without_unused_functions(part.factor))
+            listed = separator.contents(part.factor) & LIST
+            factor = scaled(part.weight, _pruned(part.factor) if listed else part.factor)
             groups.setdefault(part.measure, {}).setdefault(part.region, []).append(factor)
     integrals = []
     for number, factors in groups.items():
@@ -195,10 +193,10 @@ def _form(separator: Separator, measures: Sequence[Measure], term: Term) -> ufl.
     return ufl.Form(integrals)
 
 
-def _without_unused_functions(node: Node) -> Node:
+def _pruned(node: Node) -> Node:
     """Unroll a unit vector times a list of Functions, so that such terms share one kernel."""
     count = len(extract_coefficients(node))
-    if count > 1 and has_type(node, c.ListTensor):
+    if count > 1:
         try:
             unrolled = UnrolledComponents().of(node)
         except (ValueError, ArithmeticError):

@@ -47,7 +47,7 @@ def proportion(a: Mapping[Any, Exact], b: Mapping[Any, Exact]) -> Exact | None:
 def linear_relation(target: Expr, others: Sequence[Expr]) -> list[Exact] | None:
     """Weights that make `target` a sum of the others for all parameters, if a proof is found.
 
-    Function calls count as independent variables. With no others, this proves `target` zero.
+    Function calls count as independent variables.
     """
     try:
         *vectors, wanted = _numerators([*others, target])
@@ -68,6 +68,15 @@ def linear_relation(target: Expr, others: Sequence[Expr]) -> list[Exact] | None:
             pivots[key] = row
     row, key = eliminated(wanted)
     return [-row.get(j, 0) for j in range(len(others))] if key is None else None
+
+
+def vanishes(expr: Expr) -> bool:
+    """Whether multiplying out proves the expression zero."""
+    # The canonical form has cancelled all else, so it takes a sum within a sum.
+    depth = fold(
+        [expr], lambda node, args: max(args, default=0) + (node.op == "sum" and len(args) > 1)
+    )
+    return expr.is_zero or (depth[expr] > 1 and linear_relation(expr, []) is not None)
 
 
 def _numerators(expressions: Sequence[Expr]) -> list[Polynomial]:
