@@ -54,9 +54,7 @@ def main(quick=False):
     design = best.x.clip(0.2, 5)
     reduced, truth = model.evaluate(design), problem.evaluate(design)
     if MPI.COMM_WORLD.rank == 0:
-        print(
-            f"Even spread: {objective(even)[0]:.6f}. After {best.nfev} evaluations, bottom row first:"
-        )
+        print(f"Even spread: {objective(even)[0]:.6f}. After {best.nfev} evaluations:")
         print(design.reshape(2, 3).round(3))
         print(f"model {reduced.outputs['chip'].real:.8f} ± {reduced.output_bounds['chip']:.1e}")
         print(f"truth {truth.outputs['chip'].real:.8f}")

@@ -3,7 +3,8 @@
 #
 # The unit square is clamped on the left and cut into 3 × 3 blocks, in plane strain:
 #
-# $$\nabla\cdot\sigma = 0, \qquad \sigma = E\,(\lambda\,\mathrm{tr}\,\varepsilon\,I + 2\mu\,\varepsilon),
+# $$\nabla\cdot\sigma = 0, \qquad
+# \sigma = E\,(\lambda\,\mathrm{tr}\,\varepsilon\,I + 2\mu\,\varepsilon),
 # \qquad \lambda = \frac{\nu}{(1+\nu)(1-2\nu)}, \quad \mu = \frac{1}{2(1+\nu)}, \quad \nu = 0.3.$$
 #
 # Young's modulus is 10 in the last block and 1 to 100 times that in the others. Each third of the

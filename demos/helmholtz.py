@@ -61,9 +61,8 @@ def main(quick=False):
     checks = {"k": sweep["k"][:: 200 if quick else 25], "n": 1.7}
     rough, fine = model.evaluate(sweep, size=model.size // 3), model.evaluate(sweep)
     betas = problem.stability_constant(checks, kind="inf-sup")
-    print(
-        f"Median lower bound / inf-sup constant: {np.median(model.stability.lower(checks) / betas):.2f}"
-    )
+    sharpness = np.median(model.stability.lower(checks) / betas)
+    print(f"Median lower bound / inf-sup constant: {sharpness:.2f}")
 
     figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(7, 6), layout="constrained")
     top.fill_between(

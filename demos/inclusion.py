@@ -7,7 +7,8 @@
 # \kappa\,\partial_n u = q \text{ on the base}, \qquad \partial_n u = 0 \text{ on the sides},$$
 #
 # with $q \in [-1, 1]$. The output is $s = q \int_\text{base} u$. This is example 1 of Hesthaven,
-# Rozza and Stamm, "Certified Reduced Basis Methods for Parametrized Partial Differential Equations".
+# Rozza and Stamm, "Certified Reduced Basis Methods for Parametrized Partial Differential
+# Equations".
 
 # %%
 from mpi4py import MPI
@@ -54,21 +55,32 @@ def build(comm=MPI.COMM_WORLD, n=32):
 
 
 # %% [markdown]
-# The output equals the load, so its error is the square of the error in the energy norm, and its
-# bound the square of the energy bound. The root of their ratio is the energy effectivity.
+# The output equals the load, so its bound is quadratic with no dual basis. The literature quotes
+# effectivities in the energy norm, where the bound is `error_bound` times the root of the
+# coercivity bound; plain DOLFINx gives the error in that norm.
 
 
 # %%
 def main(quick=False):
-    problem = build(n=8 if quick else 32)
+    comm, given = MPI.COMM_WORLD, forms(n=8 if quick else 32)
+    problem = rb.Problem(**given)
     model = rb.reduce(problem, rtol=1e-8)
-    analysis = rb.error_analysis(
-        problem, model, 10 if quick else 1000, sizes=range(1, model.size + 1)
-    )
-    if MPI.COMM_WORLD.rank == 0:
+    points = problem.parameters.sample(10 if quick else 1000)
+    analysis = rb.error_analysis(problem, model, points, sizes=range(1, model.size + 1))
+
+    v, u = given["a"].arguments()
+    (k,), error = given["a"].constants(), fem.Function(u.ufl_function_space())
+    energy, errors = fem.form(ufl.replace(given["a"], {u: error, v: error})), []
+    for point in points:
+        k.value = point[0]
+        reduced = problem.reconstruct(model, point, size=4)
+        error.x.array[:] = problem.solve(point).x.array - reduced.x.array
+        errors.append(abs(comm.allreduce(fem.assemble_scalar(energy))) ** 0.5)
+    bounds = model.evaluate(points, size=4).error_bound * model.stability.lower(points) ** 0.5
+    if comm.rank == 0:
         print(analysis)
-        energy = np.sqrt(analysis.output_bounds["s"] / analysis.output_errors["s"])
-        print(f"Mean energy effectivity with 3 vectors: {energy[2].mean():.2f}")
+        effectivity = np.mean(bounds / errors)
+        print(f"Mean energy effectivity with 4 vectors: {effectivity:.2f} (published: 1.68)")
 
 
 if __name__ == "__main__":

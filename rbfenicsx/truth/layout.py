@@ -55,9 +55,9 @@ class Layout:
         """The condition's present values at those positions."""
         dofmap = self.spaces[self._part_of(bc)].dofmap
         index_map = dofmap.index_map
-        values = np.zeros(
-            (index_map.size_local + index_map.num_ghosts) * dofmap.index_map_bs, SCALAR
-        )
+        length = (index_map.size_local + index_map.num_ghosts) * dofmap.index_map_bs
+        # A plain 0.0 makes a real condition, in the complex build too.
+        values = np.zeros(length, type(bc._cpp_object).__name__.rpartition("_")[2])
         bc.set(values)
         dofs, owned = bc.dof_indices()
         return values[dofs[:owned]]
