@@ -134,7 +134,7 @@ class Model:
         if not bounds:
             shape = core.result_shape if single else (len(points), *core.result_shape)
             limits = [np.broadcast_to(np.inf, shape)[()]] * (len(names) + 1)
-        certified = (limits[-1] < np.inf) & (self._bound.rigorous and core.rigorous)
+        certified = limits[-1] < (np.inf if self._bound.rigorous and core.rigorous else 0)
         return Evaluation(
             dict(zip(names, values, strict=True)),
             dict(zip(names, limits, strict=False)),
@@ -155,7 +155,7 @@ class Model:
             divisor = divisor * ~self._table.folded(theta)
         values, limits, error_bound = core.evaluate(theta, at, self._names, divisor)
         # A singular reduced system, or 0/0 with no stability, bounds nothing.
-        return values + [np.fmin(limit, np.inf) for limit in (*limits, error_bound)]
+        return values + list(np.fmin([*limits, error_bound], np.inf))
 
     def gradient(
         self, mu: Any, *, size: int | None = None, extrapolate: bool = False

@@ -32,6 +32,8 @@ class Primal(NamedTuple):
 
 
 def length(vectors: np.ndarray) -> Any:
+    if vectors.ndim == 1:
+        return np.vdot(vectors, vectors).real ** 0.5
     return np.vecdot(vectors, vectors).real ** 0.5
 
 
@@ -120,35 +122,52 @@ class Output(Stored):
         z = self.dual.solve(*np.atleast_2d(primal.theta_a, theta_l))
         return z if theta_l.ndim == 2 else z[0]
 
+    @cached_property
+    def _unit_profile(self) -> tuple[Any, ...] | None:
+        """The profile for coefficients of 1, if there is one term each and so it merely scales."""
+        if self.factor.shape[1] != 1 + self.compliant or len(self.functionals) != 1:
+            return None
+        return self._full_profile(np.ones(1), np.ones(1))
+
+    def _full_profile(self, theta_l: np.ndarray, theta_f: np.ndarray) -> tuple[Any, ...]:
+        noise = abs(theta_l) @ self.noise
+        if not self.compliant:
+            return noise, length(theta_l @ self._factors[0]), 0.0, 0.0
+        kappa, l, f = self._multiple(theta_l, theta_f)
+        return noise, length(l), length(l - (kappa * f.T).T), abs(kappa)
+
+    def _profile(self, theta_l: np.ndarray, theta_f: np.ndarray) -> tuple[Any, ...]:
+        """The functional's round-off and norm; if it is compliant, also ‖l - κ f‖ and |κ|."""
+        if (unit := self._unit_profile) is None:
+            return self._full_profile(theta_l, theta_f)
+        l, f = abs(theta_l.T[0]), abs(theta_f.T[0]) if self.compliant else 1.0
+        return l * unit[0], l * unit[1], l * unit[2], l * unit[3] / (f + (f == 0))
+
     def evaluate(self, primal: Primal, theta_l: np.ndarray, theta_o: np.ndarray) -> tuple[Any, Any]:
         """The output, and its bound if the primal solution comes with one."""
-        value, z = np.vecdot(theta_l, primal.u @ self.functionals.T), None
+        terms = primal.u.dot(self.functionals.T)
+        value = terms.dot(theta_l) if terms.ndim == 1 else np.einsum("mk,mk->m", terms, theta_l)
         if len(self.offsets):
-            value = value + theta_o @ self.offsets
+            value = value + theta_o.dot(self.offsets)
         if self.correction is not None:
             z = self._dual_solution(primal, theta_l)
             value = value + np.vecdot(z, self.correction.residual(primal))
         if primal.error_bound is None:
             return value, None
-        noise = abs(theta_l) @ self.noise
-        dual_residual, dual_norm = self._dual_residual(primal, theta_l, z)
+        noise, dual_residual, mismatch, kappa = self._profile(theta_l, primal.theta_f)
+        dual_norm = kappa * primal.norm
+        if self.dual is not None:
+            norm, floor = self.dual.residual.evaluate(*np.atleast_2d(primal.theta_a, theta_l, z))
+            dual_residual, dual_norm = (norm + floor).reshape(theta_l.shape[:-1]), length(z)
+        elif self.correction is not None:
+            dual_residual = mismatch + kappa * primal.residual
+        elif self.compliant:
+            # With Galerkin's solution, z = 0 and z = κ u give the same output.
+            dual_residual = np.minimum(dual_residual, mismatch + kappa * primal.residual)
         bound = (dual_residual + noise) * primal.error_bound
         # The truth and the projections carry round-off too, to first order.
         bound = bound + dual_norm * primal.floor + noise * primal.norm
-        return value, bound + abs(theta_o) @ self.offset_noise if len(self.offsets) else bound
-
-    def _dual_residual(self, primal: Primal, theta_l: np.ndarray, z: Any) -> tuple[Any, Any]:
-        """A bound on the dual residual's norm, and the norm of the dual solution."""
-        if self.dual is not None:
-            norm, floor = self.dual.residual.evaluate(*np.atleast_2d(primal.theta_a, theta_l, z))
-            return (norm + floor).reshape(theta_l.shape[:-1]), length(z)
-        if not self.compliant:
-            return length(theta_l @ self._factors[0]), 0.0
-        kappa, l, f = self._multiple(theta_l, primal.theta_f)
-        residual = length(l - (kappa * f.T).T) + abs(kappa) * primal.residual
-        if self.correction is None:
-            residual = np.minimum(residual, length(l))
-        return residual, abs(kappa) * primal.norm
+        return value, bound + abs(theta_o).dot(self.offset_noise) if len(self.offsets) else bound
 
     def derivatives(
         self, system: ReducedSystem, primal: Primal, theta_l: np.ndarray

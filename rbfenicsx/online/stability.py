@@ -94,25 +94,35 @@ class MinTheta(Coercive):
         self._expect(anchors=(len(self.alphas), q), alphas=(None,))
 
     @cached_property
-    def _rays(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each anchor, the terms that count there and their α(μ_m) / θ_q(μ_m)."""
-        rays = []
+    def _planes(self) -> tuple[np.ndarray, list[slice], np.ndarray]:
+        """Linear functions of θ in groups: the signed coefficients, then each anchor's bounds.
+
+        The slack of a signed term is linear too. That of the others comes last.
+        """
+        units, idle = np.eye(len(self.signs)), self.slack * (self.signs == 0)
+        groups = [np.diag(self.signs)]
         for anchor, alpha in zip(self.anchors, self.alphas, strict=True):
-            used = np.flatnonzero(anchor * self.signs > 0)
-            alpha -= abs(anchor) @ (self.slack * (self.signs == 0))
-            rays.append((used, max(alpha, 0) / anchor[used, None]))
-        return rays
+            used = anchor * self.signs > 0
+            scale = max(alpha - abs(anchor) @ idle, 0) / anchor[used, None]
+            groups.append(scale * units[used] - self.signs * self.slack)
+        ends = np.cumsum([len(group) for group in groups]).tolist()
+        return (
+            np.vstack(groups),
+            list(map(slice, [0, *ends], ends)),
+            idle if idle.any() else idle[:0],
+        )
 
     def lower(self, theta: np.ndarray) -> np.ndarray:
-        columns, least = theta.T, np.minimum.reduce
-        best = least(columns[self._rays[0][0]] * self._rays[0][1])
-        for used, scale in self._rays[1:]:
-            best = np.maximum(best, least(columns[used] * scale))
+        planes, groups, idle = self._planes
+        values = planes.dot(theta.T)
         # A coefficient that has lost its sign voids the argument, whatever held in training.
-        signed = theta * self.signs
-        if signed.size and least(signed, axis=None) < 0:
-            best = np.where((signed < 0).any(axis=1), -np.inf, best)
-        return best - abs(theta) @ self.slack
+        if len(theta) == 1:
+            signed, *bounds = map(min, map(values.ravel().tolist().__getitem__, groups))
+            best = np.array([max(bounds) if signed >= 0 else -np.inf])
+        else:
+            signed, *bounds = (values[group].min(axis=0) for group in groups)
+            best = np.where(signed >= 0, np.max(bounds, axis=0), -np.inf)
+        return best - abs(theta) @ idle if len(idle) else best
 
 
 @dataclass(frozen=True, eq=False)

@@ -66,6 +66,7 @@ class ParameterSpace:
         # Finite ends let one comparison refuse NaN and infinity too.
         self._low = np.nan_to_num(np.array([law.low for law in self._laws]))
         self._high = np.nan_to_num(np.array([law.high for law in self._laws]))
+        self._ranges = list(zip(self._low.tolist(), self._high.tolist(), strict=True))
 
     def __repr__(self) -> str:
         return f"ParameterSpace(names={self.names}, size={self.size})"
@@ -110,7 +111,7 @@ class ParameterSpace:
 
     def _points(self, mu: Any, extrapolate: bool = False) -> tuple[np.ndarray, bool]:
         """Check `mu`. Return it as an array of shape (M, size), and whether it was one point."""
-        if isinstance(mu, dict | Mapping):
+        if type(mu) is dict or (type(mu) is not np.ndarray and isinstance(mu, Mapping)):
             points, single = self._from_mapping(mu)
         else:
             points = _numbers("mu", mu)
@@ -121,6 +122,8 @@ class ParameterSpace:
                     f"values, or an array of shape (M, {self.size}) with columns in that order."
                 )
             points = np.ascontiguousarray(points[None] if single else points)
+        if single and all(map(_between, self._ranges, points.tolist()[0])):
+            return points, single
         good = (
             np.isfinite(points) if extrapolate else (points >= self._low) & (points <= self._high)
         )
@@ -150,11 +153,8 @@ class ParameterSpace:
                 f"`mu` {' and '.join(faults)}. The parameters are {list(self.names)}."
             )
         plain = [mu[name] for name in self.names]
-        if len(plain) == self.size and all(
-            isinstance(value, float) and not spec.shape
-            for value, spec in zip(plain, self._specs, strict=True)
-        ):
-            return np.array([plain]), True
+        if (point := self._plain_point(plain)) is not None:
+            return point, True
         values, lengths = [], {}
         for spec, given in zip(self._specs, plain, strict=True):
             value = _numbers(spec.name, given)
@@ -172,6 +172,18 @@ class ParameterSpace:
         for columns, value in zip(self._slices.values(), values, strict=True):
             points[:, columns] = value
         return points, not lengths
+
+    def _plain_point(self, values: list[Any]) -> np.ndarray | None:
+        """A shortcut for one point of floats and float arrays, where microseconds count."""
+        flat: list[float] = []
+        for spec, value in zip(self._specs, values, strict=True):
+            if isinstance(value, float) and not spec.shape:
+                flat.append(value)
+            elif type(value) is np.ndarray and value.shape == spec.shape and value.dtype == float:
+                flat += value.ravel().tolist()
+            else:
+                return None
+        return np.array(flat)[None]
 
     def _by_name(self, values: np.ndarray) -> dict[str, np.ndarray]:
         """Split the last axis of `values` into the parameters, each in its own shape."""
@@ -204,6 +216,10 @@ class ParameterSpace:
         if any(math.prod(spec.shape) != len(spec.laws) for spec in specs):
             raise ValueError("a parameter's shape and laws disagree")
         return cls(specs)
+
+
+def _between(ends: tuple[float, float], value: float) -> bool:
+    return ends[0] <= value <= ends[1]
 
 
 def _numbers(name: str, value: Any) -> np.ndarray:

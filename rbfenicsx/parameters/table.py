@@ -1,5 +1,6 @@
 """All the coefficients of a problem, evaluated together and read by group."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -39,8 +40,8 @@ class CoefficientTable:
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         theta = self.coefficients(points)
-        finite = np.isfinite(theta)
-        if np.count_nonzero(finite) != finite.size:
+        # The sum of squares is the quickest test; only overflow makes it cry wolf.
+        if not math.isfinite(np.vdot(theta, theta)) and not (finite := np.isfinite(theta)).all():
             row, column = np.argwhere(~finite)[0]
             raise ParameterError(
                 f"The coefficient {self.coefficients.expressions[column]} is not finite at "
