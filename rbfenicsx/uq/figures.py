@@ -1,18 +1,10 @@
-"""Pictures of results. Matplotlib is imported on first use."""
+"""Pictures of results."""
 
 from typing import Any
 
 import numpy as np
 
-from rbfenicsx.errors import DependencyError
-
-
-def _subplots(columns: int, width: float, height: float, **options: Any) -> tuple[Any, Any]:
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise DependencyError("Plots need matplotlib. Run pip install matplotlib.") from error
-    return pyplot.subplots(1, columns, figsize=(width, height), layout="constrained", **options)
+from rbfenicsx.display import subplots
 
 
 def levels(result: Any) -> Any:
@@ -24,7 +16,7 @@ def levels(result: Any) -> Any:
         "samples": result.samples,
         "seconds in all": np.multiply(result.level_costs, result.samples),
     }
-    figure, axes = _subplots(len(panels), 10, 1.7 + 0.4 * len(rows), sharey=True)
+    figure, axes = subplots(len(panels), 10, 1.7 + 0.4 * len(rows), sharey=True)
     for axis, (title, values) in zip(axes, panels.items(), strict=True):
         positive = np.where(np.greater(values, 0), values, np.nan)
         axis.plot(positive, rows, "o-")
@@ -42,7 +34,7 @@ def levels(result: Any) -> Any:
 
 def density(result: Any) -> Any:
     """The histogram and the kernel estimate, without the outermost thousandth on each side."""
-    figure, axis = _subplots(1, 7, 4)
+    figure, axis = subplots(1, 7, 4)
     low, high = result.quantile([0.001, 0.999])
     bins = int(np.clip(2 * result.samples ** (1 / 3), 5, 100))
     heights, edges = result.histogram(np.linspace(low, high, bins + 1) if low < high else 1)

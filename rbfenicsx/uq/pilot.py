@@ -105,7 +105,7 @@ def _seconds_a_sample(work: Callable[[np.ndarray], Any], points: np.ndarray) -> 
         return max(perf_counter() - begin, 1e-9)
 
     count = 32
-    call = seconds(1)
+    call = min(seconds(1), seconds(1))
     while (taken := seconds(count)) < max(_LONG_ENOUGH, 4 * call) and count < len(points):
         count *= 4
     return min(taken, seconds(count)) / count

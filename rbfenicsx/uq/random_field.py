@@ -238,7 +238,7 @@ class _Operator:
         """Extend the modes to the nodes by Nyström's formula, and diagonalise their Gram matrix.
 
         The extended field is the full one's best prediction from a few of its averages, so it
-        never has more variance, and its eigenvalues err by the square of the quadrature's error.
+        never has more variance. Its eigenvalues are far better than those of the quadrature.
         """
         weights = self._roots[:, None] * vectors / np.sqrt(values)
         columns = np.empty((len(self._x), len(values)))

@@ -104,7 +104,7 @@ class SampleStatistics(Statistics):
         source = "the truth" if self._size is None else f"a model of size {self._size}"
         return f" from {self.samples:,} {_METHODS[self._design]} samples of {source}"
 
-    def _table(self) -> Table:
+    def _rows(self) -> Table:
         levels = (0.01, 0.05, 0.5, 0.95, 0.99)
         return [
             ("quantile", *(f"{100 * level:g} %" for level in levels)),

@@ -1,18 +1,18 @@
 """The results of the estimators, and how they print."""
 
-import html
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from rbfenicsx.display import Report
 from rbfenicsx.uq import figures
 
 Table = Sequence[tuple[str, ...]]
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class Statistics:
+class Statistics(Report):
     """The mean and the variance of one output.
 
     Attributes:
@@ -38,41 +38,18 @@ class Statistics:
     def _method(self) -> str:
         return ""
 
-    def _table(self) -> Table:
-        return []
-
-    def _notes(self) -> list[str]:
-        return []
-
     def _heading(self) -> list[str]:
         kind = "estimated errors"
         if self.confidence is not None:
             kind = f"{100 * self.confidence:g} % intervals"
         return [
             f"Statistics of {self.output!r}{self._method()}, with {kind}",
-            f"  mean      {plus_minus(self.mean, self.mean_error)}",
-            f"  variance  {plus_minus(self.variance, self.variance_error)}",
+            f"mean      {plus_minus(self.mean, self.mean_error)}",
+            f"variance  {plus_minus(self.variance, self.variance_error)}",
         ]
 
     def __repr__(self) -> str:
-        table = self._table()
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        rows = ["  " + "  ".join(map(str.rjust, row, widths)) for row in table]
-        return "\n".join(self._heading() + rows + [f"  {note}" for note in self._notes()])
-
-    def _repr_html_(self) -> str:
-        title, *figures = map(html.escape, self._heading())
-        rows = "".join(
-            "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
-            for k, row in enumerate(self._table())
-            for tag in ["td" if k else "th"]
-        )
-        return (
-            f"<div><b>{title}</b><br>{'<br>'.join(figures)}"
-            + (f"<table>{rows}</table>" if rows else "")
-            + "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
-            + "</div>"
-        )
+        return str(self)
 
 
 def plus_minus(value: float, error: float) -> str:
@@ -122,7 +99,7 @@ class MultilevelStatistics(Statistics):
         fine = ["truth", *map(str, self.levels)]
         return [f"{a} - {b}" for a, b in zip(fine, self.levels, strict=False)] + fine[-1:]
 
-    def _table(self) -> Table:
+    def _rows(self) -> Table:
         columns = (self.level_variances, self.level_costs, self.samples, self.weights)
         return [("level", "size", "variance", "cost (s)", "samples", "weight")] + [
             (str(k), label, f"{variance:.2e}", f"{cost:.2e}", f"{count:,}", f"{weight:.3f}")

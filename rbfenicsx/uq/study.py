@@ -104,8 +104,11 @@ class Study:
         found = model.evaluate(points, size=size)
         values = np.stack([found.outputs[name] for name in self.names], axis=1)
         bounds = np.stack([found.output_bounds[name] for name in self.names], axis=1)
-        bounds = np.where(bounds >= 0, bounds, np.inf)
-        return self._real(values, points), bounds, bool(np.all(found.certified))
+        certified = np.asarray(found.certified)
+        if not certified.all():
+            # Only `_sample` tells a point that is ill posed from one that lacks a bound.
+            model._sample(points[~certified], self.names, size)
+        return self._real(values, points), np.fmin(bounds, np.inf), bool(certified.all())
 
     def _real(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:
         if not np.isfinite(values).all():
