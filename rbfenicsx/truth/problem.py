@@ -9,12 +9,14 @@ import numpy as np
 
 from rbfenicsx import checks
 from rbfenicsx.errors import InputError, SolveError
+from rbfenicsx.forms.geometry import Geometry
 from rbfenicsx.online.model import Model
 from rbfenicsx.truth.base import Truth
 from rbfenicsx.truth.coercivity import HermitianPencil
-from rbfenicsx.truth.discretise import discretise
+from rbfenicsx.truth.discretise import state
 from rbfenicsx.truth.infsup import Anchor
 from rbfenicsx.truth.matrices import SCALAR
+from rbfenicsx.truth.moved import moved_function
 from rbfenicsx.truth.operator import Inverse, SparseInverse
 from rbfenicsx.truth.product import random_vector
 from rbfenicsx.truth.system import System
@@ -46,6 +48,8 @@ class Problem(Truth):
         output_names: The names of the outputs.
     """
 
+    _geometry: Geometry | None = None
+
     def __init__(
         self,
         a: Any,
@@ -60,7 +64,9 @@ class Problem(Truth):
     ) -> None:
         if not isinstance(petsc_options, Mapping | None):
             raise InputError('`petsc_options` must be a dict, such as {"ksp_type": "cg"}.')
-        system = System(discretise(a, L, bcs, outputs, inner_product, geometry, entity_maps))
+        statement = state(a, L, bcs, outputs, inner_product, geometry, entity_maps)
+        self._geometry = statement.geometry
+        system = System(statement.affine())
         self._adopt(system, SparseInverse(system, petsc_options))
         self._custom_solver = bool(petsc_options)
 
@@ -93,6 +99,14 @@ class Problem(Truth):
         """The reduced solution at one point, from a model that was trained on this problem."""
         point, theta = self._one_point(mu, extrapolate)
         return self._system.field(theta, self._reduced_solutions(model, point[None], size)[0])
+
+    def physical(self, u: Any, mu: Any, *, extrapolate: bool = False) -> Any:
+        """A copy of the Function `u` on a copy of the mesh that `geometry` has moved to `mu`."""
+        point, _ = self._one_point(mu, extrapolate)
+        if self._geometry is None:
+            raise InputError("The problem has no `geometry`, so its fields are physical already.")
+        points = self._geometry.physical_points(self.parameters._by_name(point))
+        return moved_function(u, self._geometry.mesh, points)
 
     def stability_constant(self, mu: Any, *, kind: str, extrapolate: bool = False) -> Any:
         """The "coercivity" or "inf-sup" constant in the inner product, at a point or a batch."""
