@@ -9,7 +9,7 @@ import numpy as np
 import problems
 import pytest
 import ufl
-from dolfinx import default_scalar_type, fem
+from dolfinx import default_scalar_type, fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 from problems import WORLD, Case, fixed, h1, left, rim, square
 from ufl import dx, grad, inner
@@ -240,3 +240,38 @@ def test_an_inner_product_must_be_one():
         case = Case(k * h1(u, v), inner(1, v) * dx, [], {}, product, [k])
         with pytest.raises(rb.InputError, match="positive definite"):
             rb.reduce(case.problem)
+
+
+def test_a_null_space_that_comes_and_goes_is_checked_at_each_point():
+    case = problems.stokes()
+    nu, _ = case.parameters
+    p, q = ufl.TrialFunctions(case.V)[1], ufl.TestFunctions(case.V)[1]
+    rare = ufl.conditional(problems.below(nu, 3.999), 0, 1)
+    for a, L, match in [
+        (case.a + rare * inner(p, q) * dx, case.L, "but not at nu = 4"),
+        (case.a, case.L + inner(rare, q) * dx, "no solution at nu = 4"),
+    ]:
+        problem = rb.Problem(a, L, bcs=case.bcs)
+        with pytest.raises(rb.SolveError, match=match):
+            problem.solve([4, 0])
+        model = rb.reduce(problem, training=5, rtol=1e-2)
+        assert list(model.evaluate([[2, 0], [4, 0]]).certified) == [True, False]
+
+
+def test_a_stabilised_pressure_is_given_zero_mean_too():
+    case = problems.stokes()
+    p, q = ufl.TrialFunctions(case.V)[1], ufl.TestFunctions(case.V)[1]
+    case.a -= 0.01 * inner(grad(p), grad(q)) * dx
+    np.testing.assert_allclose(
+        case.gather(case.problem.solve([2, 1])), case.truth([2, 1])[0], atol=1e-10
+    )
+
+
+def test_high_contrast_is_not_mistaken_for_singularity():
+    domain = mesh.create_unit_interval(WORLD, 2000)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(domain)
+    k = rb.Parameter(domain, "k", (1, 1e5))
+    a = ufl.conditional(x[0] < 0.5, 1, k) * inner(grad(u), grad(v)) * dx
+    problem = rb.Problem(a, inner(1, v) * dx, bcs=[fixed(V, left)], outputs={"s": u * dx})
+    assert problem.evaluate([1e5]).outputs["s"] == pytest.approx(7 / 24 + 1e-5 / 24, rel=1e-4)

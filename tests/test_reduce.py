@@ -6,6 +6,7 @@ import numpy as np
 import problems
 import pytest
 import ufl
+from dolfinx import fem, mesh
 from problems import WORLD, Case, check_bounds, fixed, h1, left, rim, square
 from ufl import dx, grad, inner
 
@@ -263,3 +264,18 @@ def test_bad_arguments_are_named(block, options):
 def test_fields_need_the_models_own_problem(model):
     with pytest.raises(rb.InputError, match="another problem"):
         problems.thermal_block(n=6).problem.reconstruct(model, [1, 1, 1, 1])
+    flipped = problems.thermal_block()
+    flipped.L = -flipped.L
+    with pytest.raises(rb.InputError, match="another problem"):
+        flipped.problem.reconstruct(model, [1, 1, 1, 1])
+
+
+@pytest.mark.serial
+def test_output_bounds_cover_the_round_off_of_long_sums():
+    domain = mesh.create_unit_interval(WORLD, 200_000)
+    V = fem.functionspace(domain, ("DG", 0))
+    u, v, k = ufl.TrialFunction(V), ufl.TestFunction(V), rb.Parameter(domain, "k", (1, 2))
+    problem = rb.Problem(k * inner(u, v) * dx, inner(1, v) * dx, outputs={"s": u * dx})
+    points = problem.parameters.sample(200)
+    result = rb.reduce(problem, training=2).evaluate(points)
+    assert np.all(abs(result.outputs["s"] - 1 / points[:, 0]) <= result.output_bounds["s"])

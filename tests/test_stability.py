@@ -1,11 +1,14 @@
 """Stability bounds against dense eigenvalues and singular values, at unseen points."""
 
+import warnings
+
 import numpy as np
 import problems
 import pytest
 import scipy.linalg
 import scipy.stats
 import ufl
+from dolfinx import default_scalar_type, fem
 from problems import Case, check_bounds, check_stability, fixed, h1, left, rim, square
 from ufl import dx, grad, inner
 
@@ -211,3 +214,46 @@ def test_bounds_hold_with_no_factorisation(build, method, monkeypatch):
     points = case.problem.parameters.sample(5)
     check_stability(case, model, points)
     check_bounds(case, model, points)
+
+
+def test_the_inf_sup_bound_allows_for_round_off_beside_a_resonance():
+    domain, V, u, v, _ = square(6)
+    k, c = rb.Parameter(domain, "k", (1, 2)), fem.Constant(domain, default_scalar_type(0))
+    stiffness, mass = inner(grad(u), grad(v)) * dx, inner(u, v) * dx
+    case = Case(k * (stiffness - c * mass), inner(1, v) * dx, [fixed(V, rim)], {}, stiffness, [k])
+    K, M = (case.dense(fem.form(f))[np.ix_(case.free, case.free)] for f in (stiffness, mass))
+    first = scipy.linalg.eigvalsh(K, M)[0]
+    for gap in np.logspace(-9.5, -7, 8):
+        c.value = first * (1 + gap)
+        with warnings.catch_warnings(action="ignore", category=rb.AccuracyWarning):
+            model = rb.reduce(
+                rb.Problem(case.a, case.L, bcs=case.bcs, inner_product=stiffness), training=3
+            )
+        assert 0.9 * 1.5 * gap < model.stability.lower([1.5]) <= 1.5 * (c.value.real / first - 1)
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e3, 1e10])
+def test_the_default_norm_of_a_mixed_space_suits_any_units(scale):
+    case = problems.stokes(inner_product=None)
+    u, v = ufl.TrialFunctions(case.V)[0], ufl.TestFunctions(case.V)[0]
+    p, q = ufl.TrialFunctions(case.V)[1], ufl.TestFunctions(case.V)[1]
+    viscosity = fem.Constant(case.V.mesh, default_scalar_type(scale)) * case.parameters[0]
+    case.a = (
+        viscosity * inner(grad(u), grad(v)) - inner(p, ufl.div(v)) - inner(ufl.div(u), q)
+    ) * dx
+    model = rb.reduce(case.problem, training=30)
+    assert len(model._bound.anchors) < 30
+    points = case.problem.parameters.sample(4)
+    assert rb.error_analysis(case.problem, model, points).violations == 0
+
+
+def test_an_indefinite_problem_falls_back_from_multigrid(monkeypatch):
+    monkeypatch.setattr(system, "factor_fits", lambda *_: False)
+    case = problems.drum(25, 45)
+    model = rb.reduce(case.problem, training=30, rtol=1e-4)
+    check_stability(case, model, case.problem.parameters.sample(5))
+
+
+def test_a_formula_is_refused_across_a_resonance():
+    with pytest.raises(rb.StabilityError, match=r"singular somewhere between|at most"):
+        rb.reduce(problems.drum(5, 40).problem, stability=1e-3, training=3)

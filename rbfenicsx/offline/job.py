@@ -34,6 +34,7 @@ class Plan:
     field: Tolerance
     output: Tolerance | None
     max_size: int
+    max_terms: int | None
     method: str
     projection: str
     stability: str | Expr | None

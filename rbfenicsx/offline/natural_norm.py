@@ -55,6 +55,7 @@ class NaturalNormTraining:
         no_load = VectorSum.of([], system.rows)
         self._subspace = Projection(system, system.terms, no_load, shares, minimum_residual=True)
         self._points, self._theta = survey.points, survey.theta
+        self._noise = shares.comm.bcast(system.noise)
         self._ranges = np.ptp(survey.theta, axis=0)
         self._uppers = np.full(len(self._theta), np.inf)
         self._patches: list[_Patch] = []
@@ -89,7 +90,7 @@ class NaturalNormTraining:
     def _rebuild(self) -> None:
         betas = np.array([patch.beta for patch in self._patches])
         anchors = tuple(patch.constraints for patch in self._patches)
-        self.bound = NaturalNorm(betas, anchors, self._subspace.reduced())
+        self.bound = NaturalNorm(betas, anchors, self._subspace.reduced(), self._noise)
 
     def _cover(self) -> None:
         trainee = Trainee(
@@ -174,8 +175,9 @@ class NaturalNormTraining:
             found, ends = anchor.numerical_range(np.eye(len(theta))[q], enough)
             low[q], high[q] = found.below, found.above
             reached += list(ends)
-        # Solves near a resonance are inexact, in proportion to the ranges' widths.
+        # The solves are those of a slightly different operator, which shows near a resonance.
         slack = 1e-7 + self._system.product.roundoff * (abs(theta) @ np.maximum(-low, high))
+        slack += abs(theta) @ self._noise / beta
         least, most = np.sort([theta * low, theta * high], axis=0).sum(axis=1)
         low[derived], high[derived] = np.sort(
             [1 - slack - most, 1 + slack - least] / theta[derived]

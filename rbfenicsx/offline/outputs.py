@@ -24,8 +24,8 @@ class OutputProjection:
         representers = Representers(system.product, shares)
         representers.add(self._load.vectors, self._load.magnitudes)
         self._factor = representers.factor
-        # Summing n products loses about sqrt(n) roundings.
-        summing = (4 + np.sqrt(system.size)) * EPS
+        # The truth adds n products, whose roundings on a uniform mesh partly share a sign.
+        summing = (8 + np.sqrt(system.size) + system.size / 16) * EPS
         ceilings = shares.comm.bcast(system.product.dual_norm_ceilings(self._load.magnitudes))
         self._noise = representers.weights + summing * ceilings
         offsets = system.offsets[name]

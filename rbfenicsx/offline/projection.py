@@ -65,7 +65,7 @@ class Projected:
     ) -> np.ndarray:
         shares = basis.shares
         images = apply_terms(self._terms, shares.whole(other.vectors[start:]), adjoint)
-        products = shares.inner(basis.vectors, images[:, shares.mine])
+        products = shares.careful_inner(basis.vectors, images[:, shares.mine])
         return products.reshape(len(basis), len(other) - start, len(self._terms)).transpose(2, 0, 1)
 
     def matrices(self, hermitian: bool = False) -> np.ndarray:
@@ -93,7 +93,7 @@ class ProjectedVectors:
     def products(self) -> np.ndarray:
         """One row for each f_j. Collective."""
         if len(new := self._basis.vectors[self._products.shape[1] :]):
-            added = self._basis.shares.inner(new, self._vectors).T
+            added = self._basis.shares.careful_inner(new, self._vectors).T
             self._products = np.hstack([self._products, added])
         return self._products
 
@@ -115,7 +115,8 @@ class Projection:
         self._product, self._hermitian = system.product, system.hermitian
         self._matrices = Projected(terms, self.basis, self.basis)
         self._loads = ProjectedVectors(load.vectors, self.basis)
-        self._residual = Representers(system.product, shares)
+        exact = minimum_residual or system.sketch is None
+        self._residual = Representers(system.product, shares) if exact else system.sketch(shares)  # type: ignore[misc]
         self._residual.add(load.vectors, load.magnitudes)
 
     def __len__(self) -> int:

@@ -30,6 +30,8 @@ _TRAINERS = {
 _ADVICE = {
     "max_size": "Raise `max_size` or the tolerance.",
     "round-off": "The bounds are down to the error of the truth solver; raise the tolerance.",
+    "interpolation": "The interpolation of the non-affine data limits it, as `model.interpolation` "
+    "shows. Raise `max_terms` or the tolerance.",
     "uncertified": "It is met wherever the stability constant could be bounded; elsewhere the "
     "bounds are infinite, as `model.stability.lower` shows.",
 }
@@ -43,6 +45,7 @@ def reduce(
     output_rtol: float | None = None,
     output_atol: float | None = None,
     max_size: int = 200,
+    max_terms: int | None = None,
     training: Any = 1000,
     method: str = "greedy",
     projection: str = "auto",
@@ -63,6 +66,7 @@ def reduce(
         output_rtol, output_atol: If either is given, stop instead when every output has
             `output_bound <= output_atol + output_rtol * abs(output)`.
         max_size: The most vectors in a basis.
+        max_terms: The most terms that interpolate a form which is not affine.
         training: A number of random points, or a batch of points.
         method: "greedy", or "pod", which solves at every training point.
         projection: "galerkin" (with supremizers for a saddle-point problem) or "min-residual".
@@ -87,6 +91,7 @@ def reduce(
             Tolerance(checks.tolerance("atol", atol), checks.tolerance("rtol", rtol)),
             _output_tolerance(problem, output_atol, output_rtol),
             checks.whole_number("max_size", max_size, 1),
+            None if max_terms is None else checks.whole_number("max_terms", max_terms, 1),
             checks.one_of("method", method, ("greedy", "pod")),
             checks.one_of("projection", projection, ("auto", "galerkin", "min-residual")),
             stability_choice(problem, stability),

@@ -127,22 +127,40 @@ def _spot_check(survey: Survey, claims: np.ndarray) -> None:
     relative = survey.theta[positive] / claims[positive, None]
     by_quotient = (relative @ coercive.free_quotients(survey).T).min(axis=1).argmin()
     extremes = np.column_stack([relative.argmin(axis=0), relative.argmax(axis=0)]).ravel()
-    suspects = positive[list(dict.fromkeys([by_quotient, *extremes]))[:_SPOT_CHECKS]]
+    inside = np.linspace(0, len(positive) - 1, _SPOT_CHECKS // 2).astype(int)
+    suspects = positive[list(dict.fromkeys([by_quotient, *extremes[:_SPOT_CHECKS], *inside]))]
 
-    def ceiling(i: int) -> float:
+    def examine(i: int) -> tuple[float, int | None]:
+        """An upper bound of the constant, and the number of negative eigenvalues if known."""
         if problem._pencil.exceeds(survey.theta[i], claims[i]) is not None:
-            return np.inf
+            return np.inf, 0
         try:
-            return problem._anchor(survey.theta[i]).inf_sup_bounds(rtol=0.01)[1]
+            beta = problem._anchor(survey.theta[i]).inf_sup_bounds(rtol=0.01)[1]
         except SolveError:
-            return 0.0
+            return 0.0, None
+        return beta, problem._accurate_inverse.negative_pivots()
 
-    for i, beta in zip(suspects, survey.groups.map(ceiling, suspects.tolist()), strict=True):
+    inertias = {}
+    for i, (beta, negative) in zip(
+        suspects, survey.groups.map(examine, suspects.tolist()), strict=True
+    ):
         if claims[i] > (1 + 1e-6) * beta:
             raise StabilityError(
                 f"`stability` gives {claims[i]:.6g} at {survey.describe(i)}, but the stability "
                 f'constant there is at most {beta:.6g}. Correct it, or use stability="auto".'
             )
+        if negative is not None:
+            inertias[negative] = survey.describe(i)
+    if (
+        len(inertias) > 1
+        and len(positive) == len(claims)
+        and claims.min() > 0.01 * np.median(claims)
+    ):
+        first, second, *_ = inertias.values()
+        raise StabilityError(
+            f"The operator is singular somewhere between {first} and {second}, where `stability` "
+            'is positive. Correct it, or use stability="auto".'
+        )
 
 
 def _witnesses(survey: Survey) -> np.ndarray:

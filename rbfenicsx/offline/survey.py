@@ -52,7 +52,7 @@ def survey_of(
     theta = table.coefficients(points)[:, table.slices["operator"]]
     keep = np.sort(np.unique(theta, axis=0, return_index=True)[1])
     keep = keep[np.isfinite(theta[keep]).all(axis=1)]
-    whole_range = drawn and parameters._bounded
+    whole_range = drawn and table.bounded("operator")
     return Survey(
         problem, groups, progress, points[keep], theta[keep], keep < len(training), whole_range
     )

@@ -1,6 +1,6 @@
 """What differs between kinds of model, and the kind for steady linear problems."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,6 +34,10 @@ class Core(Stored):
     @property
     def output_names(self) -> tuple[str, ...]:
         raise NotImplementedError
+
+    @property
+    def interpolation(self) -> Mapping[str, Any]:
+        return {}
 
     def truncated(self, size: int) -> "Core":
         raise NotImplementedError

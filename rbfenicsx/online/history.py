@@ -13,8 +13,9 @@ class History(Stored):
 
     Attributes:
         stop_reason: "tolerance" if the whole training set met it. Otherwise "max_size",
-            "round-off" (no snapshot could lower the bound further), or "uncertified" (it was met
-            wherever the stability constant could be bounded).
+            "round-off" (no snapshot could lower the bound further), "interpolation" (that of
+            non-affine data is too rough), or "uncertified" (it was met wherever the stability
+            constant could be bounded).
         sizes: The size of the basis at each step.
         error_bounds: The field's bound at the worst training point of each step.
         relative_bounds: The same, over the norm of the reduced solution.

@@ -104,11 +104,18 @@ class Model:
     def history(self) -> History:
         return self._history
 
+    @property
+    def interpolation(self) -> dict[str, Any]:
+        """What was interpolated, by form. Empty for an affine problem."""
+        return dict(self._core.interpolation)
+
     def __repr__(self) -> str:
+        terms = {name: each.terms for name, each in self.interpolation.items()}
+        interpolated = f"interpolated {terms}, " if terms else ""
         return (
             f"Model(size {self.size}, parameters {list(self.parameters.names)}, outputs "
             f"{list(self._names)}, stability {self._bound._tag!r}, "
-            f"stopped on {self._history.stop_reason!r})"
+            f"{interpolated}stopped on {self._history.stop_reason!r})"
         )
 
     def evaluate(
@@ -151,7 +158,7 @@ class Model:
         divisor = (
             self._bound.divisor(group) if theta.ndim == 2 else self._bound.divisor(group[None])[0]
         )
-        if "validity" in at:
+        if self._table.guards:
             divisor = divisor * ~self._table.folded(theta)
         values, limits, error_bound = core.evaluate(theta, at, self._names, divisor)
         # A singular reduced system, or 0/0 with no stability, bounds nothing.

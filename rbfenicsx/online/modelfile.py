@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 # A part can be loaded once its module is imported.
-from rbfenicsx.online import core, history, stability  # noqa: F401
+from rbfenicsx.online import core, history, interpolated, nonlinear, stability, transient  # noqa: F401
 from rbfenicsx.online.container import Format
 from rbfenicsx.online.stored import Stored
 

@@ -169,23 +169,23 @@ class NaturalNorm(StabilityBound):
 
     Attributes:
         subspace: The operator on some least singular vectors, whose span gives the upper bound.
+        noise: How far round-off in each term can move β.
     """
 
     _tag = "inf-sup"
     betas: np.ndarray
     anchors: tuple[Constraints, ...]
     subspace: ReducedSystem
+    noise: np.ndarray
 
     def _check(self) -> None:
-        self._expect(betas=(len(self.anchors),))
-
-    def by_anchor(self, theta: np.ndarray) -> np.ndarray:
-        """Each anchor's lower bound, one row an anchor."""
-        minima = [anchor.polytope.minimum(theta) for anchor in self.anchors]
-        return self.betas[:, None] * np.reshape(minima, (len(minima), len(theta)))
+        self._expect(betas=(len(self.anchors),), noise=(len(self.subspace.matrices),))
 
     def lower(self, theta: np.ndarray) -> np.ndarray:
-        return self.by_anchor(theta).max(axis=0, initial=0)
+        best = np.zeros(len(theta))
+        for beta, anchor in zip(self.betas, self.anchors, strict=True):
+            best = np.maximum(best, beta * anchor.polytope.minimum(theta))
+        return np.maximum(best - abs(theta) @ self.noise, 0)
 
     def upper(self, theta: np.ndarray) -> np.ndarray:
         space, result = self.subspace, np.full(len(theta), np.inf)

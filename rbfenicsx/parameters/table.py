@@ -6,16 +6,34 @@ from typing import Any
 
 import numpy as np
 
-from rbfenicsx.errors import ParameterError
+from rbfenicsx.errors import ParameterError, SolveError
 from rbfenicsx.parameters.coefficients import Coefficients
-from rbfenicsx.parameters.expressions import Expr
+from rbfenicsx.parameters.expressions import Expr, fold
 from rbfenicsx.parameters.space import ParameterSpace
+
+# Groups of coefficients that must all be positive, and what it means if one is not.
+_GUARDS = {
+    "validity": (
+        ParameterError,
+        "The geometry folds at {}. Keep the parameters where the map is one-to-one.",
+    ),
+    "enclosed": (
+        SolveError,
+        "The pressure is free up to a constant at most parameters, but not at {}. Make one "
+        "problem for each case.",
+    ),
+    "balance": (
+        SolveError,
+        "There is no solution at {}: the pressure is free up to a constant, yet inflow, outflow "
+        "and sources do not balance. Balance them, or leave a part of the boundary open.",
+    ),
+}
 
 
 class CoefficientTable:
     """Real coefficients in named groups: `table(points)[:, table.slices[group]]`.
 
-    The groups are "operator", "load", "lift", "stability", "validity", and for each output
+    The groups are "operator", "load", "lift", "stability", the guards, and for each output
     "output:NAME" (its functional) and "offset:NAME" (its value on the boundary data).
     """
 
@@ -29,6 +47,7 @@ class CoefficientTable:
         for group, count in counts.items():
             self.slices[group] = slice(start, start + count)
             start += count
+        self.guards = [guard for guard in _GUARDS if counts.get(guard)]
 
     @classmethod
     def of(
@@ -51,15 +70,20 @@ class CoefficientTable:
         return theta
 
     def folded(self, theta: np.ndarray) -> np.ndarray:
-        """Where the geometry is turned inside out. Needs the group "validity"."""
-        return (theta[..., self.slices["validity"]] <= 0).any(axis=-1)
+        """Where one of the guards fails, so that the equations are not those assembled."""
+        return np.any([(theta[..., self.slices[g]] <= 0).any(axis=-1) for g in self.guards], axis=0)
 
     def refuse_folds(self, points: np.ndarray) -> None:
-        if "validity" in self.slices and (bad := self.folded(self(points))).any():
-            raise ParameterError(
-                f"The geometry folds at {self.parameters._describe(points[bad.argmax()])}. Keep "
-                "the parameters where the map is one-to-one."
-            )
+        for guard in self.guards:
+            if (bad := (self(points)[:, self.slices[guard]] <= 0).any(axis=1)).any():
+                error, message = _GUARDS[guard]
+                raise error(message.format(self.parameters._describe(points[bad.argmax()])))
+
+    def bounded(self, group: str) -> bool:
+        """Whether the group depends only on parameters with bounded laws."""
+        nodes = fold(self.coefficients.expressions[self.slices[group]], lambda *_: None)
+        laws = dict(zip(self.parameters._columns, self.parameters._laws, strict=True))
+        return all(laws[node.data].bounded for node in nodes if node.op == "parameter")
 
     def count(self, group: str) -> int:
         return self.slices[group].stop - self.slices[group].start

@@ -101,4 +101,4 @@ class Truth:
             if model._basis.fingerprint != self._fingerprint:
                 raise InputError("The model was trained on another problem. Use that problem.")
         coordinates = model._coordinates(points, size)
-        return coordinates @ model._basis.vectors[: coordinates.shape[1]]
+        return coordinates @ model._basis.vectors[: coordinates.shape[-1]]

@@ -25,11 +25,7 @@ class Eigenvalue:
 
 
 class HermitianPencil:
-    """Σ θ_q H_q x = λ X x, where H_q is the Hermitian part of a term. All is collective.
-
-    Attributes:
-        noise: For each term, how far round-off in its entries can move an eigenvalue.
-    """
+    """Σ θ_q H_q x = λ X x, where H_q is the Hermitian part of a term. All is collective."""
 
     def __init__(self, system: System) -> None:
         self._system, self._product, self._comm = system, system.product, system.comm
@@ -37,10 +33,7 @@ class HermitianPencil:
             system.terms if system.hermitian else [a.hermitian_part() for a in system.terms]
         )
         self._diagonals = np.array([h.diagonal().real for h in self.terms]) / self._product.diagonal
-        scale = 1 / np.sqrt(self._product.diagonal)
-        row_sums = [a.magnitude.apply(scale[None])[0].real * scale for a in system.terms]
-        largest = self._comm.allgather(np.max(row_sums, axis=1, initial=0))
-        self.noise = self._product.roundoff * np.max(largest, axis=0)
+        self.noise = system.noise
 
     @cached_property
     def _shifted(self) -> tuple[MatrixSum, DefiniteSolver]:

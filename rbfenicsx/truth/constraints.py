@@ -1,12 +1,15 @@
 """Saddle-point structure: multiplier fields, and a pressure fixed only up to a constant."""
 
 from collections.abc import Sequence
+from operator import mul
 
 from mpi4py import MPI
 
 import numpy as np
 
-from rbfenicsx.errors import SolveError
+from rbfenicsx.parallel import Comm
+from rbfenicsx.parameters import expressions
+from rbfenicsx.parameters.expressions import Expr
 from rbfenicsx.parameters.space import TRAINING_STREAM, stream
 from rbfenicsx.parameters.table import CoefficientTable
 from rbfenicsx.truth.affine import VectorSum
@@ -16,6 +19,7 @@ from rbfenicsx.truth.product import InnerProduct
 
 # Interpolated boundary data conserve mass only up to the error of the discretisation.
 _WORST_IMBALANCE = 1e-2
+_ANNIHILATED = 1e-12
 
 
 def multipliers(terms: Sequence[Matrix], fields: np.ndarray) -> np.ndarray:
@@ -25,24 +29,51 @@ def multipliers(terms: Sequence[Matrix], fields: np.ndarray) -> np.ndarray:
     return ~np.isin(fields, list(active)) & bool(active)
 
 
-def _typical_points(table: CoefficientTable) -> np.ndarray:
+def typical_points(table: CoefficientTable) -> np.ndarray:
     return table.parameters._draw(32, stream(0, TRAINING_STREAM, 1))
+
+
+def _small(
+    coefficients: Sequence[Expr], rows: np.ndarray, scales: np.ndarray, tolerance: float
+) -> list[Expr]:
+    """Expressions that are positive where |row·θ| is within tolerance × Σ |θ| scales.
+
+    Rows for which that always holds need none.
+    """
+    allowed = expressions.total(
+        abs(c) * float(tolerance * s) for c, s in zip(coefficients, scales, strict=True)
+    )
+    return [
+        allowed + 1e-300 - abs(expressions.total(map(mul, coefficients, row.tolist())))
+        for row in np.vstack([rows.real, rows.imag])
+        if np.any(abs(row) > tolerance * scales)
+    ]
 
 
 def constant_null_vectors(
     terms: Sequence[Matrix], table: CoefficientTable, fields: np.ndarray, marked: np.ndarray
-) -> np.ndarray:
-    """The constants on multiplier fields that A(μ) and its adjoint annihilate. Collective."""
-    comm, found = terms[0].comm, []
-    for field in sorted(set().union(*comm.allgather(set(np.unique(fields[marked]).tolist())))):
+) -> tuple[np.ndarray, list[Expr]]:
+    """The constants on pressure-like fields that A(μ) and its adjoint annihilate. Collective.
+
+    Returns:
+        Those that they annihilate at typical points, and guards that say so for any point.
+    """
+    comm, found, guards = terms[0].comm, [], []
+    # A stabilised pressure has a diagonal, so every field after the first is tried too.
+    candidates = comm.allgather(set(np.unique(fields[marked | (fields > 0)]).tolist()))
+    for field in sorted(set().union(*candidates)):
         ones = (fields == field).astype(SCALAR)[None]
-        theta = table(_typical_points(table))[:, table.slices["operator"]]
-        scale = abs(theta) @ [norms(comm, term.magnitude.apply(ones))[0] for term in terms]
-        left = [np.vstack([term.apply(ones, side) for term in terms]) for side in (False, True)]
-        sizes = [[norms(comm, row @ images) for row in theta] for images in left]
-        if np.all(sizes <= 1e-11 * scale) and np.all(scale > 0):
+        theta = table(typical_points(table))
+        scales = np.array([norms(comm, term.magnitude.apply(ones))[0] for term in terms])
+        images = [np.vstack([term.apply(ones, side) for term in terms]) for side in (False, True)]
+        stacked = np.hstack(images).T
+        mine = np.linalg.qr(np.vstack([stacked.real, stacked.imag]), mode="r")
+        factor = np.linalg.qr(np.vstack(comm.allgather(mine)), mode="r")
+        allowed = _ANNIHILATED * abs(theta) @ scales
+        if np.all(abs(theta @ factor.T).max(axis=1) < allowed):
             found.append(ones[0])
-    return np.array(found, SCALAR).reshape(len(found), len(fields))
+            guards += _small(table.coefficients.expressions, factor, scales, _ANNIHILATED)
+    return np.array(found, SCALAR).reshape(len(found), len(fields)), guards
 
 
 def orthonormalised(block: np.ndarray, product: InnerProduct) -> np.ndarray:
@@ -60,23 +91,17 @@ def without_null_part(
     return functionals - total(product.comm, functionals @ null.conj().T) @ product.apply(null)
 
 
-def compatible(
-    load: VectorSum, table: CoefficientTable, null: np.ndarray, product: InnerProduct
-) -> VectorSum:
-    """The load less its slight imbalance against the null space. Collective."""
-    points = _typical_points(table)
-    theta = table(points)[:, table.slices["load"]]
-    imbalance = abs(theta @ total(product.comm, load.vectors @ null.conj().T))
-    scale = abs(theta) @ total(product.comm, abs(load.vectors) @ abs(null).T)
-    noise = 1e-12 * abs(theta) @ total(product.comm, load.magnitudes @ abs(null).T)
-    bad = np.any(imbalance > _WORST_IMBALANCE * scale + noise, axis=1)
-    if bad.any():
-        raise SolveError(
-            f"There is no solution at {table.parameters._describe(points[np.argmax(bad)])}: the "
-            "pressure is free up to a constant, yet inflow, outflow and sources do not balance. "
-            "Balance them, or leave a part of the boundary without a Dirichlet condition."
-        )
-    return balanced(load, null, product)
+def balance_guards(load: VectorSum, null: np.ndarray, comm: Comm) -> list[Expr]:
+    """Expressions that are positive where the load all but vanishes on the null space."""
+    sizes = abs(load.vectors) + 1e-10 * load.magnitudes
+    pairs = zip(
+        total(comm, null.conj() @ load.vectors.T), total(comm, abs(null) @ sizes.T), strict=True
+    )
+    return [
+        guard
+        for row, scales in pairs
+        for guard in _small(load.coefficients, row[None], scales, _WORST_IMBALANCE)
+    ]
 
 
 def balanced(load: VectorSum, null: np.ndarray, product: InnerProduct) -> VectorSum:

@@ -10,6 +10,8 @@ from rbfenicsx.parallel import Comm, Groups, collectively, share
 from rbfenicsx.truth.matrices import SCALAR, total
 from rbfenicsx.truth.product import InnerProduct
 
+_RUN = 1024
+
 
 class Shares:
     """Splits each rank's entries further among the groups. Its methods are collective.
@@ -31,6 +33,14 @@ class Shares:
         if len(left) <= len(right):
             return total(self.comm, left.conj() @ right.T)
         return total(self.comm, (right.conj() @ left.T).conj().T)
+
+    def careful_inner(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """The same, summed in runs. On a uniform mesh one long sum rounds the same way each time."""
+        if left.shape[1] <= _RUN or not left.size or not right.size:
+            return self.inner(left, right)
+        starts, small = range(0, left.shape[1], _RUN), right.conj()
+        runs = np.stack([left[:, i : i + _RUN] @ small[:, i : i + _RUN].T for i in starts], axis=-1)
+        return total(self.comm, runs.sum(axis=-1).conj())
 
     def whole(self, shared: np.ndarray) -> np.ndarray:
         """Put a shared block together again."""

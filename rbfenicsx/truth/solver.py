@@ -20,7 +20,7 @@ HAS_MUMPS = PETSc.Sys.hasExternalPackage("mumps")
 
 _MUMPS_OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
 # A singular matrix leaves at least 1/sqrt(n) of a generic load unsolved.
-_WORST_DIRECT_RESIDUAL = 1e-5
+_SMALL_RESIDUAL, _SMALL_CHANGE = 1e-5, 1e-3
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 _prefixes = (f"rbfenicsx{number}_" for number in itertools.count())
 
@@ -182,7 +182,7 @@ class LinearSolver:
         self._fresh &= not len(loads)
         result = result.conj() if transposed else result
         if check and self.direct:
-            self._check_residual(block, result, transposed)
+            result = self._checked(block, result, transposed)
         return result
 
     def _solve_one(self, load: np.ndarray, target: np.ndarray, transposed: bool) -> None:
@@ -208,15 +208,22 @@ class LinearSolver:
         b.destroy()
         x.destroy()
 
-    def _check_residual(self, loads: np.ndarray, solutions: np.ndarray, adjoint: bool) -> None:
+    def _checked(self, loads: np.ndarray, solutions: np.ndarray, adjoint: bool) -> np.ndarray:
+        comm = self.matrix.comm
         with np.errstate(all="ignore"):
             residuals = loads - self.matrix.apply(solutions, adjoint)
-            left, given = norms(self.matrix.comm, np.array([residuals, loads]))
-        if not np.all(left <= _WORST_DIRECT_RESIDUAL * given):
-            raise SolveError(
-                "The matrix is singular to working precision, or the solver in petsc_options is "
-                "not exact: the residual is not small. Check the boundary conditions."
-            )
+            left, given = norms(comm, np.array([residuals, loads]))
+            if np.all(left <= _SMALL_RESIDUAL * given):
+                return solutions
+            # Badly scaled rows leave a large residual too, but then refining changes little.
+            if np.isfinite(left).all():
+                changes = self.solve(residuals, adjoint, check=False)
+                if np.all(norms(comm, changes) <= _SMALL_CHANGE * norms(comm, solutions)):
+                    return solutions + changes
+        raise SolveError(
+            "The matrix is singular to working precision, or the solver in petsc_options is "
+            "not exact: the residual is not small. Check the boundary conditions."
+        )
 
     def close(self) -> None:
         """Free the factors now; in parallel PETSc does not do so when Python drops them."""

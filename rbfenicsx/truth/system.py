@@ -15,6 +15,7 @@ from rbfenicsx.parameters.table import CoefficientTable
 from rbfenicsx.truth import constraints
 from rbfenicsx.truth.affine import VectorSum, merge_matrices
 from rbfenicsx.truth.definite import has_positive_diagonal
+from rbfenicsx.truth.field_weights import with_field_weights
 from rbfenicsx.truth.layout import Layout
 from rbfenicsx.truth.matrices import Matrix, combine, total
 from rbfenicsx.truth.multigrid import rigid_modes
@@ -57,7 +58,10 @@ class System:
         lift: On all unknowns: the boundary values, extended orthogonally to the free ones.
         multipliers: Which free unknowns have no equation of their own, as a pressure has not.
         null: Orthonormal vectors in the kernel of every A(μ), to which w is orthogonal.
+        sketch: If set, makes a cheap stand-in for the Riesz representers of the residual.
     """
+
+    sketch: Callable[[Any], Any] | None = None
 
     def __init__(self, given: Discretisation) -> None:
         self.layout, self.parameters = given.layout, given.parameters
@@ -84,9 +88,12 @@ class System:
         for name in given.outputs:
             self.groups[f"output:{name}"] = self.functionals[name].coefficients
             self.groups[f"offset:{name}"] = self.offsets[name].coefficients
+        if len(self.null):
+            self.groups["balance"] = constraints.balance_guards(self.load, self.null, self.comm)
         self.table = CoefficientTable.of(self.parameters, self.groups)
         if len(self.null):
-            self.load = constraints.compatible(self.load, self.table, self.null, self.product)
+            self._check_balance()
+            self.load = constraints.balanced(self.load, self.null, self.product)
             for name, each in self.functionals.items():
                 dual_load = constraints.balanced(each.conjugate(), self.null, self.product)
                 self.functionals[name] = dual_load.conjugate()
@@ -108,7 +115,7 @@ class System:
                 energy = energy if self.hermitian else energy.hermitian_part()
                 return InnerProduct(energy, self.settings), None
             except NotDefinite:
-                whole = self._natural_product()
+                whole = self._weighted(self._natural_product())
         matrix = whole.restricted(self.layout.free)
         try:
             if matrix.hermitian:
@@ -120,6 +127,13 @@ class System:
             "that `bcs` leave free. A seminorm may need a mass term, ufl.inner(u, v) * ufl.dx."
         )
 
+    def _weighted(self, natural: Matrix) -> Matrix:
+        fields = self.layout.fields
+        if not self.comm.allreduce(int(fields.any())):
+            return natural
+        a, marked = combine(self.median, self.terms), self.multipliers
+        return with_field_weights(natural, a, fields, self.layout.free, marked, self.settings)
+
     @property
     def product(self) -> InnerProduct:
         return self._product_and_origin[0]
@@ -130,14 +144,32 @@ class System:
         return self._product_and_origin[1] is None
 
     @cached_property
+    def noise(self) -> np.ndarray:
+        """For each term, how far round-off in its entries can move an eigen- or singular value."""
+        scale = 1 / np.sqrt(self.product.diagonal)
+        sums = [
+            [a.magnitude.apply(scale[None], side)[0].real * scale for side in (False, True)]
+            for a in self.terms
+        ]
+        largest = self.comm.allgather(np.max(sums, axis=(1, 2), initial=0))
+        return self.product.roundoff * np.max(largest, axis=0)
+
+    @cached_property
     def adjoint_terms(self) -> list[Matrix]:
         return self.terms if self.hermitian else [term.adjoint() for term in self.terms]
 
     def _find_null_space(self, table: CoefficientTable) -> None:
         fields = self.layout.fields[self.layout.free]
-        null = constraints.constant_null_vectors(self.terms, table, fields, self.multipliers)
+        null, guards = constraints.constant_null_vectors(
+            self.terms, table, fields, self.multipliers
+        )
         if len(null):
             self.null = constraints.orthonormalised(null, self.product)
+            self.groups["enclosed"] = guards
+
+    def _check_balance(self) -> None:
+        balance = CoefficientTable.of(self.parameters, {"balance": self.groups["balance"]})
+        balance.refuse_folds(constraints.typical_points(balance))
 
     def _lift(self, given: Discretisation, whole: dict[Expr, Matrix]) -> None:
         """Move the boundary values to the load and to the outputs' offsets."""
@@ -196,9 +228,12 @@ class System:
         for V in self.layout.spaces:
             digest.update(V.dofmap.list.tobytes())
             digest.update(V.mesh.geometry.x.tobytes())
-        sums = [*self.functionals.values(), self.load, self.lift]
-        totals = [abs(term.local.data).sum() for term in self.terms]
-        totals += [size for each in sums for size in each.magnitudes.sum(axis=1)]
-        # Rounded, since parallel assembly adds in no fixed order.
-        digest.update(np.array(totals, np.float32).tobytes())
+        parts = [(term.local.data, abs(term.local.data)) for term in self.terms]
+        for each in (*self.functionals.values(), self.load, self.lift):
+            parts += zip(each.vectors, each.magnitudes, strict=True)
+        for values, sizes in parts:
+            signed = values @ (2 + np.cos(np.arange(len(values))))
+            # Rounded, since parallel assembly adds in no fixed order.
+            totals = np.array([0, signed.real, signed.imag]) + 4 * sizes.sum()
+            digest.update(totals.astype(np.float32).tobytes())
         return digest.digest()
