@@ -112,6 +112,9 @@ COUNTS = {
     "stretch": (2, q * stretch[0] * stretch[1] * pulled_back(grad(stretch)) * dx),
     "piecewise map": (3, pulled_back(conditional(left, grad(stretch), ufl.Identity(2))) * dx),
     "reciprocal": (1, M / (k * f + q * f) * dx),
+    "common factor": (1, M / (k + k * f) * dx),
+    "common sum": (1, M / (k + q + k * f + q * f) * dx),
+    "scaled inverse": (1, ufl.tr(ufl.inv(k * ufl.outer(x, x) + k * ufl.Identity(2))) * M * dx),
     "root": (1, ufl.sqrt(k * f) * M * dx + ufl.sqrt(4 * k) * A * dx),
     "absolute value": (1, abs(y[0] * f) * M * dx),
     "exponential": (1, ufl.exp(k + f) * M * dx),
@@ -268,6 +271,9 @@ def test_other_refusals():
     z = rb.Parameter(domain, "z", (0, 1), 30)
     with pytest.raises(rb.NotAffineError, match="more than 2000 terms"):
         rb.split(sum(z[n] * fem.Function(V) for n in range(30)) ** 8 * A * dx)
+    disks = sum(conditional((x[0] - n / 30) ** 2 + x[1] ** 2 < 1e-4, z[n], 0) for n in range(30))
+    with pytest.raises(rb.NotAffineError, match="nest the conditionals"):
+        rb.split(ufl.tanh(disks) * A * dx)
     with pytest.raises(rb.InputError, match="measure"):
         rb.split(k * A)
     with pytest.raises(rb.ParameterError, match="named 'k'"):

@@ -66,16 +66,9 @@ def assembler(form, **options):
             vector = fem.assemble_vector(compiled)
             vector.scatter_reverse(la.InsertMode.add)
             return vector.array[: vector.index_map.size_local * vector.block_size].copy()
-        # Forms differ in their ghost columns, so compare the product with a smooth vector.
         matrix = fem.assemble_matrix(compiled)
         matrix.scatter_reverse()
-        if MPI.COMM_WORLD.size == 1:
-            return matrix.to_dense()
-        rows, columns = matrix.index_map(0), matrix.index_map(1)
-        numbers = columns.local_to_global(np.arange(columns.size_local + columns.num_ghosts))
-        size = matrix.block_size[1]
-        probe = np.cos((numbers[:, None] * size + np.arange(size)).ravel())
-        return (matrix.to_dense() @ probe)[: rows.size_local * matrix.block_size[0]]
+        return matrix.to_dense()[: matrix.index_map(0).size_local * matrix.block_size[0]]
 
     return assemble
 
@@ -179,7 +172,7 @@ class Generator:
         return self.pick(
             *options,
             lambda: a("parameter") * a("field"),
-            lambda: a() / ((1 + s.k) * s.f),
+            lambda: a() / self.rng.choice([(1 + s.k) * s.f, s.k + s.q + s.k * s.f + s.q * s.f]),
             lambda: self.smooth(conditional(self.condition(kind), a("parameter"), a("field"))),
             lambda: self.smooth(a("parameter") + conditional(self.condition("field"), s.q, 2)),
             lambda: self.rng.choice([ufl.sqrt, ufl.ln, abs])(s.k * (s.f + s.x[0])),

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from rbfenicsx.forms.lowering import Node
-from rbfenicsx.forms.regions import Region, Regions
+from rbfenicsx.forms.regions import NOWHERE, Region, Regions
 from rbfenicsx.parameters import expressions as ex
 from rbfenicsx.parameters.coefficients import Coefficients
 from rbfenicsx.parameters.exact import Exact, ratio
@@ -21,7 +21,7 @@ from rbfenicsx.parameters.polynomials import (
     Polynomial,
     combination,
     linear_relation,
-    proportion,
+    proportional,
     vanishes,
 )
 from rbfenicsx.parameters.space import ParameterSpace
@@ -93,10 +93,10 @@ class Merger:
     def _by_region(self, terms: list[Term]) -> list[Term]:
         """Rewrite 1 + (k - 1) χ as k χ + (1 - χ), where that makes all coefficients positive."""
         result = []
-        for group in _proportional(terms, lambda term: (term.parts[0].measure, _polynomial(term))):
+        for group in proportional(terms, lambda t: (t.parts[0].measure, t.parts[0].polynomial)):
             first = group[0][1].parts[0]
             given = [(term.theta * weight, term.parts[0].region) for weight, term in group]
-            cells = self._overlay(given) if len({region for _, region in given}) > 1 else {}
+            cells = self._overlay(given) if self._overlap([r for _, r in given]) else {}
             thetas = [theta for theta in cells.values() if not theta.is_zero]
             signs = _signs(self._samples(thetas + [t for t, _ in given])) if cells else np.zeros(0)
             new, old = set(signs[: len(thetas)]), set(signs[len(thetas) :])
@@ -105,6 +105,15 @@ class Merger:
             else:
                 result += [term for _, term in group]
         return result
+
+    def _overlap(self, regions: list[Region]) -> bool:
+        """Whether two different regions meet."""
+        covered = NOWHERE
+        for region in dict.fromkeys(regions):
+            if self._regions.both(covered, region):
+                return True
+            covered = self._regions.either(covered, region)
+        return False
 
     def _overlay(self, given: list[tuple[ex.Expr, Region]]) -> dict[Region, ex.Expr]:
         """The sum on disjoint regions. Empty if that takes more regions than were given."""
@@ -171,34 +180,13 @@ def _support(columns: np.ndarray, target: np.ndarray, positive: bool) -> list[in
     return sorted({int(n) % count for n in np.flatnonzero(weights > 1e-9)})
 
 
-def _polynomial(term: Term) -> Polynomial:
-    return term.parts[0].polynomial
-
-
-def _proportional(terms: Iterable[Term], key: Any) -> list[list[tuple[Exact, Term]]]:
-    """Group terms by `key(term)`, a label and a vector. Weights are relative to a group's first."""
-    groups: list[list[tuple[Exact, Term]]] = []
-    candidates: dict[Any, list[int]] = {}
-    for term in terms:
-        label, vector = key(term)
-        similar = candidates.setdefault((label, frozenset(vector)), [])
-        for n in similar:
-            if (weight := proportion(vector, key(groups[n][0][1])[1])) is not None:
-                groups[n].append((weight, term))
-                break
-        else:
-            similar.append(len(groups))
-            groups.append([(1, term)])
-    return groups
-
-
 def _by_form(terms: list[Term]) -> list[Term]:
     """Add the coefficients of terms with proportional forms."""
     return [
         Term(ex.total(term.theta * weight for weight, term in group), group[0][1].parts)
         if len(group) > 1
         else group[0][1]
-        for group in _proportional(terms, lambda term: (None, term.vector))
+        for group in proportional(terms, lambda term: (None, term.vector))
     ]
 
 

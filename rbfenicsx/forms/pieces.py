@@ -14,7 +14,7 @@ from rbfenicsx.forms.lowering import Node, add
 from rbfenicsx.forms.regions import EVERYWHERE, Region, Regions
 from rbfenicsx.parameters import expressions as ex
 from rbfenicsx.parameters.exact import Exact, ratio, rounded
-from rbfenicsx.parameters.polynomials import proportion
+from rbfenicsx.parameters.polynomials import proportional
 from rbfenicsx.parameters.space import ParameterSpace
 
 # The most terms that a form, or any part of it, may have.
@@ -59,27 +59,18 @@ class PieceAlgebra:
     def collect(self, pieces: Iterable[Piece]) -> list[Piece]:
         """Drop zeros, and join the pieces of a region that differ in one of their parts only."""
         numbers: dict[Region, list[ex.Expr]] = {}
-        groups: dict[tuple[Region, ex.Expr], tuple[ex.Expr, Exact, list[Node]]] = {}
-
-        def join(theta: ex.Expr, region: Region, factor: Node) -> None:
-            weight, normal = ex.content(theta)
-            if weight:
-                _, first, factors = groups.setdefault((region, normal), (theta, weight, []))
-                factors.append(scaled(ratio(weight, first), factor))
-
-        for theta, region, factor in pieces:
+        others = []
+        for piece in pieces:
+            theta, region, factor = piece
             if not region or isinstance(factor, c.Zero):
                 continue
             if factor.ufl_shape or factor.ufl_free_indices or not self.contents.is_literal(factor):
-                join(theta, region, factor)
+                others.append(piece)
             else:
                 numbers.setdefault(region, []).append(theta * self.coefficients.of(factor))
-        check_count(len(groups) + len(numbers))
-        result = [Piece(ex.total(thetas), region) for region, thetas in numbers.items()]
-        result += [
-            Piece(theta, key[0], add(factors)) for key, (theta, _, factors) in groups.items()
-        ]
-        return [piece for piece in result if not piece.theta.is_zero]
+        check_count(len(numbers))
+        totals = [Piece(ex.total(thetas), region) for region, thetas in numbers.items()]
+        return [piece for piece in totals if not piece.theta.is_zero] + _joined(others)
 
     def within(self, region: Region, pieces: Iterable[Piece]) -> list[Piece]:
         cut = (piece._replace(region=self.regions.both(region, piece.region)) for piece in pieces)
@@ -113,13 +104,26 @@ class PieceAlgebra:
 
     def as_product(self, pieces: Iterable[Piece]) -> Piece | None:
         """A scalar sum as one piece that holds everywhere, if it is one."""
-        pairs = [(p, self.polynomials.of(p.factor)) for p in self.without_regions(pieces)]
-        pairs = [(piece, polynomial) for piece, polynomial in pairs if polynomial]
-        if not pairs:
-            return Piece(ex.ZERO)
-        thetas = []
-        for piece, polynomial in pairs:
-            if (weight := proportion(polynomial, pairs[0][1])) is None:
+        pieces = [p for p in self.without_regions(pieces) if self.polynomials.of(p.factor)]
+        while len(pieces) > 1:
+            groups = proportional(pieces, lambda piece: (None, self.polynomials.of(piece.factor)))
+            joined = _joined(
+                group[0][1]._replace(theta=ex.total(piece.theta * w for w, piece in group))
+                for group in groups
+            )
+            if len(joined) == len(pieces):
                 return None
-            thetas.append(piece.theta * weight)
-        return pairs[0][0]._replace(theta=ex.total(thetas))
+            pieces = [piece for piece in joined if self.polynomials.of(piece.factor)]
+        return pieces[0] if pieces else Piece(ex.ZERO)
+
+
+def _joined(pieces: Iterable[Piece]) -> list[Piece]:
+    """Add the factors of pieces with one region and proportional coefficients."""
+    groups: dict[tuple[Region, ex.Expr], tuple[ex.Expr, Exact, list[Node]]] = {}
+    for theta, region, factor in pieces:
+        weight, normal = ex.content(theta)
+        if weight:
+            _, first, factors = groups.setdefault((region, normal), (theta, weight, []))
+            factors.append(scaled(ratio(weight, first), factor))
+    check_count(len(groups))
+    return [Piece(theta, key[0], add(factors)) for key, (theta, _, factors) in groups.items()]

@@ -202,8 +202,10 @@ class Separator(PieceAlgebra):
         if not flags & FIELD:
             a, b = map(self.coefficients.of, (left, right))
             return self._parameter_comparison(name, a, b, may_be_nan)
-        a, b = (float(s) if isinstance(s, c.RealValue | c.Zero) else s for s in (left, right))
-        return self.regions.comparison(name, a, b, may_be_nan)
+        left, right = (
+            float(s) if isinstance(s, c.RealValue | c.Zero) else s for s in (left, right)
+        )
+        return self.regions.comparison(name, left, right, may_be_nan)
 
     def _parameter_comparison(self, name: str, a: ex.Expr, b: ex.Expr, may_be_nan: bool) -> Region:
         if (truth := self.coefficients.call(name, a, b).number) is not None:
@@ -236,34 +238,45 @@ class Separator(PieceAlgebra):
         They are split until no conditional is left that mixes parameters and fields, or, if there
         is none, at one parameter-free conditional. Empty if there is no conditional at all.
         """
-        first = self._first_conditional(node, True) or self._first_conditional(node, False)
-        done, stack = [], [(EVERYWHERE, node, first[0])] if first else []
+        outermost = list(self._conditionals(node, True))
+        self._check_overlaps(outermost)
+        first = outermost[:1] or list(itertools.islice(self._conditionals(node, False), 1))
+        done, stack = [], [(EVERYWHERE, node, conditional) for conditional in first]
         while stack:
             region, current, conditional = stack.pop()
             holds = self.condition(conditional.ufl_operands[0])
             for side in (self.regions.outside(holds), holds):
                 if part := self.regions.both(region, side):
                     branch = self._on_region(current, part, {})
-                    if following := self._first_conditional(branch, True):
-                        stack.append((part, branch, following[0]))
+                    if (following := next(self._conditionals(branch, True), None)) is not None:
+                        stack.append((part, branch, following))
                     else:
                         done.append((part, branch))
             check_count(len(done))
         return done[::-1]
 
-    def _first_conditional(self, root: Node, mixed: bool) -> list[Node]:
-        """The outermost conditional with a field in it, as a list of at most one."""
+    def _check_overlaps(self, conditionals: list[Node]) -> None:
+        """Refuse early where n conditions that may overlap make 2^n cases."""
+        cells = [EVERYWHERE]
+        for conditional in conditionals:
+            holds = self.condition(conditional.ufl_operands[0])
+            sides = holds, self.regions.outside(holds)
+            cells = [r for cell in cells for side in sides if (r := self.regions.both(cell, side))]
+            check_count(len(cells))
+
+    def _conditionals(self, root: Node, mixed: bool) -> Iterator[Node]:
+        """The outermost conditionals that hold a field, and a parameter too if `mixed`."""
         wanted = CONDITIONAL | FIELD | (PARAMETER if mixed else 0)
         stack, seen = [root], set()
         while stack:
             node = stack.pop()
             if id(node) in seen or self.contents(node) & wanted != wanted:
                 continue
-            if isinstance(node, c.Conditional):
-                return [node]
             seen.add(id(node))
-            stack += () if isinstance(node, AVERAGES) else node.ufl_operands[::-1]
-        return []
+            if isinstance(node, c.Conditional):
+                yield node
+            elif not isinstance(node, AVERAGES):
+                stack += node.ufl_operands[::-1]
 
     def _on_region(self, node: Node, region: Region, done: dict[Node, Node]) -> Node:
         """`node`, with each conditional that the region decides replaced by its branch."""

@@ -1,11 +1,13 @@
 """Exact sparse polynomials. They prove identities, and are never evaluated."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, TypeVar
 
 from rbfenicsx.parameters.exact import Exact, ratio
 from rbfenicsx.parameters.expressions import Expr, fold
+
+T = TypeVar("T")
 
 # From a monomial, which is a sorted tuple of variable numbers, to its non-zero weight.
 Polynomial = dict[tuple[int, ...], Exact]
@@ -35,13 +37,28 @@ def product(a: Polynomial, b: Polynomial) -> Polynomial:
     )
 
 
-def proportion(a: Mapping[Any, Exact], b: Mapping[Any, Exact]) -> Exact | None:
-    """The number c with a = c b, if there is one. Neither vector is zero."""
-    if a.keys() != b.keys():
-        return None
-    first = next(iter(a))
-    c = ratio(a[first], b[first])
-    return c if all(value == c * b[key] for key, value in a.items()) else None
+def proportional(
+    items: Iterable[T], key: Callable[[T], tuple[Hashable, Mapping[Any, Exact]]]
+) -> list[list[tuple[Exact, T]]]:
+    """Group items by `key(item)`: equal labels, and proportional vectors that are not zero.
+
+    Each item comes with the ratio of its vector to the first of its group.
+    """
+    groups: list[list[tuple[Exact, T]]] = []
+    candidates: dict[Hashable, list[tuple[Mapping[Any, Exact], int]]] = {}
+    for item in items:
+        label, vector = key(item)
+        similar = candidates.setdefault((label, frozenset(vector)), [])
+        entry = next(iter(vector))
+        for other, n in similar:
+            weight = ratio(vector[entry], other[entry])
+            if all(value == weight * other[each] for each, value in vector.items()):
+                groups[n].append((weight, item))
+                break
+        else:
+            similar.append((vector, len(groups)))
+            groups.append([(1, item)])
+    return groups
 
 
 def linear_relation(target: Expr, others: Sequence[Expr]) -> list[Exact] | None:
