@@ -4,6 +4,7 @@ Layout: 8 bytes of magic, the version and the length of the JSON text as little-
 integers, that text, the arrays one after another, and the SHA-256 of all that came before.
 """
 
+import errno
 import hashlib
 import json
 import math
@@ -15,7 +16,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -30,6 +31,25 @@ _PREFIX = struct.Struct("<8sQQ")
 _DIGEST_BYTES = 32
 _DTYPES = {"f": "<f8", "c": "<c16", "i": "<i8"}
 _MALFORMED = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` only once the block has written all of it."""
+    target = Path(os.path.realpath(path))
+    if target.exists() and not target.is_file():
+        raise OSError(errno.EINVAL, "it is not a regular file")
+    # A name of its own lets every rank save to the same path at once.
+    scratch = target.parent / f".rbfenicsx-{secrets.token_hex(8)}.tmp"
+    try:
+        with open(scratch, "xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(scratch, target)
+    finally:
+        with suppress(OSError):
+            scratch.unlink()
 
 
 @dataclass(frozen=True)
@@ -57,27 +77,18 @@ class Format:
             raise ModelFileError(
                 f"The {self.name} would be too large to open. Use a smaller basis."
             )
-        target = Path(os.path.realpath(self._path(path)))
-        # A name of its own lets every rank save to the same path at once.
-        scratch = target.parent / f".rbfenicsx-{secrets.token_hex(8)}.tmp"
         try:
-            with open(scratch, "xb") as file:
+            with replacing(self._path(path)) as file:
                 digest = hashlib.sha256()
                 for piece in pieces:
                     digest.update(piece)
                     file.write(piece)
                 file.write(digest.digest())
-                file.flush()
-                os.fsync(file.fileno())
-            os.replace(scratch, target)
         except OSError as error:
             raise ModelFileError(
                 f"Cannot write the {self.name} {path}: {error.strerror}. Any earlier file is "
                 "untouched. Check that the folder exists, is writable and has room."
             ) from error
-        finally:
-            with suppress(OSError):
-                scratch.unlink()
 
     @contextmanager
     def read(self, path: str | os.PathLike[str]) -> Iterator[Any]:

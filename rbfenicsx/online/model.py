@@ -9,6 +9,7 @@ import numpy as np
 
 from rbfenicsx import checks
 from rbfenicsx._version import __version__
+from rbfenicsx.display import Report
 from rbfenicsx.errors import SolveError
 from rbfenicsx.online.core import Core
 from rbfenicsx.online.evaluation import Evaluation
@@ -64,7 +65,7 @@ class Stability:
         return values[0] if single else values
 
 
-class Model:
+class Model(Report):
     """A reduced model, from `rb.reduce` or `rb.load`. It never changes; no call is collective."""
 
     def __init__(
@@ -117,6 +118,24 @@ class Model:
             f"{list(self._names)}, stability {self._bound._tag!r}, "
             f"{interpolated}stopped on {self._history.stop_reason!r})"
         )
+
+    def _heading(self) -> list[str]:
+        history, method = self._history, self._bound._tag
+        rigorous = self._bound.rigorous and self._core.rigorous
+        return [
+            f"Reduced model with {self.size} basis vectors",
+            f"outputs: {', '.join(self._names) or 'none'}",
+            f"bounds: {f'certified, stability by {method}' if rigorous else 'estimates, not certified'}",
+            *(
+                f"interpolated {name}: {each.terms} terms"
+                for name, each in self.interpolation.items()
+            ),
+            f"training: {history.seconds:.3g} s, stopped on {history.stop_reason} at a relative "
+            f"bound of {history.relative_bounds[-1]:.2g}",
+        ]
+
+    def _rows(self) -> list[list[str]]:
+        return self.parameters._rows()
 
     def evaluate(
         self, mu: Any, *, size: int | None = None, bounds: bool = True, extrapolate: bool = False
@@ -263,5 +282,6 @@ def load(path: str | os.PathLike[str]) -> Model:
             theta = table.coefficients(parameters._median[None])
             model._columns(core, theta, bounds=True)
             bound.upper(theta[:, table.slices[bound.group]])
+            str(model)
             model._witnesses @ theta[0, table.slices["operator"]]
         return model

@@ -29,6 +29,13 @@ class Law:
         low, high = frozen.support()
         return cls(low, high, None if uniform else frozen)
 
+    def __str__(self) -> str:
+        if self.frozen is None:
+            return f"uniform in [{self.low:g}, {self.high:g}]"
+        given = [f"{float(value):g}" for value in self.frozen.args]
+        given += [f"{key}={float(value):g}" for key, value in self.frozen.kwds.items()]
+        return f"{self.frozen.dist.name}({', '.join(given)})"
+
     @property
     def valid(self) -> bool:
         """Whether the law has any spread, and SciPy accepts its arguments."""

@@ -201,6 +201,19 @@ class ParameterSpace:
         """A point as text, for messages."""
         return ", ".join(f"{self._label(i)} = {value:.8g}" for i, value in enumerate(point))
 
+    def _rows(self) -> list[list[str]]:
+        """A table of the parameters, with a row for each component only where their laws differ."""
+        rows = [["parameter", "shape", "law"]]
+        for spec, columns in zip(self._specs, self._slices.values(), strict=True):
+            laws = list(map(str, spec.laws))
+            if len(set(laws)) == 1:
+                rows.append([spec.name, " x ".join(map(str, spec.shape)) or "scalar", laws[0]])
+            else:
+                rows += [
+                    [self._label(i), "scalar", law] for i, law in enumerate(laws, columns.start)
+                ]
+        return rows
+
     def _to_json(self) -> list[dict[str, Any]]:
         return [
             {"name": s.name, "shape": list(s.shape), "laws": [law.to_json() for law in s.laws]}

@@ -35,7 +35,7 @@ class Shares:
         return total(self.comm, (right.conj() @ left.T).conj().T)
 
     def careful_inner(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """The same, summed in runs. On a uniform mesh one long sum rounds the same way each time."""
+        """The same, in runs: on a uniform mesh one long sum rounds the same way each time."""
         if left.shape[1] <= _RUN or not left.size or not right.size:
             return self.inner(left, right)
         starts, small = range(0, left.shape[1], _RUN), right.conj()

@@ -1,0 +1,1 @@
+"""The `rbfenicsx` command. It needs no FEniCSx."""
