@@ -13,7 +13,7 @@ test:
 
 lint:
 	@python=$$(scripts/environment any test lint) && PATH="$${python%/*}:$$PATH" && \
-	ruff check . && ruff format --check . && mypy && lint-imports
+	ruff check . && ruff format --check . && mypy && lint-imports && hadolint docker/Dockerfile
 
 bench:
 	@benchmarks/run

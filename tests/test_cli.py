@@ -90,6 +90,7 @@ def test_every_way_of_saving_gives_the_same_numbers(run, table):
         ("k;é\n1.234;1\n", "Row 2, column 'k': '1.234' can be read in two ways"),
         ('k,é\n"1,234",1\n', "two ways"),
         ("k,é\n1,1\n1,7\n", "Row 3: é = 7.0 lies outside its range [-3, 3]. Pass --extrapolate"),
+        ("run,k,é\na,1,1\nTotal,1,1\n", "Row 3 looks like a total"),
         (b"PK\x03\x04....", "workbook"),
     ],
 )

@@ -12,6 +12,7 @@ from rbfenicsx.cli.numbers import is_ambiguous, mark_shown_by, read_number, tidy
 from rbfenicsx.errors import InputError
 
 _DELIMITERS = ";\t,| "
+_SUMMARIES = ("total", "totals", "grand total", "subtotal", "sum")
 _HEADER_ROWS = 100
 _LONGEST_LINE = 2**24
 _BYTE_ORDER_MARKS = [
@@ -114,8 +115,8 @@ class Table:
         self._header_row = order[2]
         if missing:
             raise InputError(
-                f"The header (row {self._header_row}?) has no column {', '.join(map(repr, missing))}. "
-                f"The table needs {list(self._names)}; if it has them, try --encoding."
+                f"The header (row {self._header_row}?) has no column {missing[0]!r}. The table "
+                f"needs {list(self._names)}; if it has them, try --encoding."
             )
         if twice := [name for name, found in places.items() if len(found) > 1]:
             raise InputError(
@@ -133,6 +134,10 @@ class Table:
                 raise InputError(
                     f"Row {number} has {len(row)} cells and the header {len(self._header)}. Put "
                     "quotes around a cell that holds the separator, such as a decimal comma."
+                )
+            if any(cell.strip(" :").casefold() in _SUMMARIES for cell in row):
+                raise InputError(
+                    f"Row {number} looks like a total, not a point. Delete or rename it."
                 )
             yield number, [tidy(row[i]) if i < len(row) else "" for i in self._columns]
 

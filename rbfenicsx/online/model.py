@@ -125,7 +125,7 @@ class Model(Report):
         return [
             f"Reduced model with {self.size} basis vectors",
             f"outputs: {', '.join(self._names) or 'none'}",
-            f"bounds: {f'certified, stability by {method}' if rigorous else 'estimates, not certified'}",
+            f"bounds: certified by {method}" if rigorous else "bounds: estimates, not certified",
             *(
                 f"interpolated {name}: {each.terms} terms"
                 for name, each in self.interpolation.items()
