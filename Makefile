@@ -3,7 +3,7 @@ export OMP_NUM_THREADS = 1
 export OPENBLAS_NUM_THREADS = 1
 export MPLBACKEND = Agg
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test lint bench notebooks clean
 
 demo:
 	@python=$$(scripts/environment any) && "$${python%/*}/mpiexec" -n 2 "$$python" demos/blocks.py
@@ -17,6 +17,9 @@ lint:
 
 bench:
 	@benchmarks/run
+
+notebooks:
+	@"$$(scripts/environment any test)" scripts/notebooks.py
 
 clean:
 	rm -rf .venv-real .venv-complex build dist *.egg-info

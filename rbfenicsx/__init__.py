@@ -37,6 +37,7 @@ _HOMES = {
     "Evaluation": "online.evaluation",
     "load": "online.model",
     "uq": "uq",
+    "plot": "plot",
 }
 
 __all__ = [
