@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 from threadpoolctl import ThreadpoolController
 
 from rbfenicsx.errors import Error, InputError
+from rbfenicsx.journal import Journal
 
 Comm = Any
 Item = TypeVar("Item")
@@ -70,6 +71,8 @@ class Groups:
         index: The number of this group.
         count: How many groups there are.
         members: For each group, its ranks in `comm`, in the order of their ranks in the group.
+        journal: Where the groups note their progress.
+        width: The points that a greedy step takes: `count`, unless a run resumes on other ranks.
     """
 
     def __init__(self, comm: Comm | None, mesh_comm: Comm | None = None) -> None:
@@ -91,7 +94,8 @@ class Groups:
                 "the communicator from which the mesh's was split."
             )
         self.index = self.members.index(tuple(mine))
-        self.count = len(self.members)
+        self.width = self.count = len(self.members)
+        self.journal = Journal()
 
     def map(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         """Deal the items to the groups, and give every rank all results in order. Collective.
@@ -100,6 +104,7 @@ class Groups:
         """
         with collectively(self.comm):
             mine = [work(item) for item in items[self.index :: self.count]]
+        self.journal.flush()
         found = self.comm.allgather(mine if self.mesh_comm.rank == 0 else None)
         leaders = [found[group[0]] for group in self.members]
         return [leaders[i % self.count][i // self.count] for i in range(len(items))]

@@ -1,6 +1,7 @@
 """Training of the coercivity bounds: multi-parameter min-theta, and successive constraints."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -60,7 +61,8 @@ class _Anchors:
         self._gaps: list[float] = []
 
     def _least(self, theta: np.ndarray) -> Eigenvalue:
-        return self._pencil.least(theta, rtol=1e-3, spread_rtol=1e-9)
+        solve = partial(self._pencil.least, theta, rtol=1e-3, spread_rtol=1e-9)
+        return Eigenvalue(*self._survey.remember(solve, "least", theta))
 
     def _add(self, theta: np.ndarray, found: Eigenvalue) -> None:
         self._thetas.append(theta)
@@ -166,7 +168,11 @@ def bounding_box(survey: Survey) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         zero = pencil.exceeds(direction, 0.0) if found.lower < 0 <= found.upper + 1e-9 else None
         return max(found.lower, -np.inf if zero is None else zero), found.quotients
 
-    ends, quotients = zip(*survey.groups.map(end, np.vstack([units, -units])), strict=True)
+    found = survey.groups.map(
+        lambda direction: survey.remember(partial(end, direction), "end", direction),
+        np.vstack([units, -units]),
+    )
+    ends, quotients = zip(*found, strict=True)
     return np.array(ends[: len(units)]), -np.array(ends[len(units) :]), np.array(quotients)
 
 

@@ -1,5 +1,6 @@
 """The one greedy loop: estimate on the training set, extend at the worst points, repeat."""
 
+import itertools
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from tqdm.auto import tqdm
 
+from rbfenicsx.journal import key_of
 from rbfenicsx.parallel import Groups, collectively
 
 # Scores above this are all "as bad as can be", and stay clear of overflow.
@@ -48,6 +50,7 @@ class _Scores:
         self._estimate, self._comm = estimate, groups.comm
         self._indices = np.arange(self._comm.rank, count, self._comm.size)
         self._values = np.full(len(self._indices), np.inf)
+        self.lazy = count > _SWEEP_CHUNK * self._comm.size
         self._retired = np.zeros(len(self._indices), bool)
 
     def retire(self, indices: list[int]) -> None:
@@ -104,33 +107,46 @@ def greedy(trainee: Trainee, count: int, groups: Groups, progress: bool | None) 
         "tolerance", "full" if the trainee ran out of room, or "stalled".
     """
     scores, failures, stalled = _Scores(trainee.estimate, count, groups), 0, False
-    width = 1 if groups.count == 1 else _CANDIDATES_A_GROUP * groups.count
+    journal = groups.journal
+    loop = key_of(trainee.label, count, journal.next_loop())
     if progress is None:
         progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     hidden = not progress or groups.comm.rank > 0
     with tqdm(desc=trainee.label, unit="step", disable=hidden, leave=False) as bar:
-        while True:
-            worst = scores.worst(width, everywhere=False)
-            last = (
-                not worst or worst[0][0] <= 1 or trainee.room() <= 0 or failures >= trainee.patience
-            )
-            if last and count > _SWEEP_CHUNK * groups.comm.size:
-                worst = scores.worst(width, everywhere=True)
-            if worst:
-                trainee.observe(worst[0][1], worst[0][0])
-                bar.set_postfix_str(f"error / tolerance = {worst[0][0]:.1e}", refresh=False)
-            if not (worst := [pair for pair in worst if pair[0] > 1]):
-                return "stalled" if stalled else "tolerance"
-            if trainee.room() <= 0:
-                return "full"
-            if failures >= trainee.patience:
-                return "stalled"
-            chosen = groups.comm.bcast(
-                _spread_out(worst, trainee, min(groups.count, trainee.room()))
-            )
+        for step in itertools.count():
+            spent = trainee.room() <= 0 or failures >= trainee.patience
+            if spent or (move := journal.get(f"{loop}-{step}")) is None:
+                move = _next_move(trainee, scores, groups, spent)
+            worst, score, chosen = move
+            if worst is not None:
+                trainee.observe(worst, score)
+                bar.set_postfix_str(f"error / tolerance = {score:.1e}", refresh=False)
+            if not chosen:
+                break
+            journal.put(f"{loop}-{step}", move)
+            journal.flush()
             if trainee.extend(chosen):
                 failures = 0
             else:
                 scores.retire(chosen)
                 failures, stalled = failures + 1, True
             bar.update()
+    if score > 1 and trainee.room() <= 0:
+        return "full"
+    return "stalled" if stalled else "tolerance"
+
+
+def _next_move(
+    trainee: Trainee, scores: _Scores, groups: Groups, spent: bool
+) -> tuple[int | None, float, list[int]]:
+    """The worst point, its score, and the points to extend at: none if the loop is to end."""
+    count = 1 if groups.width == 1 else _CANDIDATES_A_GROUP * groups.width
+    worst = scores.worst(count, everywhere=False)
+    if scores.lazy and (spent or not worst or worst[0][0] <= 1):
+        worst = scores.worst(count, everywhere=True)
+    if not worst:
+        return None, 0.0, []
+    chosen, failing = [], [pair for pair in worst if pair[0] > 1]
+    if failing and not spent:
+        chosen = groups.comm.bcast(_spread_out(failing, trainee, min(groups.width, trainee.room())))
+    return worst[0][1], worst[0][0], chosen

@@ -49,10 +49,13 @@ class Plan:
 
 @dataclass(frozen=True)
 class Job:
+    """`start` holds the first vectors of the basis, when a model is being enlarged."""
+
     problem: Any
     plan: Plan
     groups: Groups
     shares: Shares
+    start: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Training of the inf-sup bound by the natural-norm successive constraint method."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from scipy.optimize import minimize
@@ -151,17 +152,26 @@ class NaturalNormTraining:
         if max(hopes, default=0) > 1.15 * goal:
             j = int(np.argmax(hopes))
             needed = goal / self._patches[j].beta
-            found, reached = self._problem._anchor(self._patches[j].theta).numerical_range(
-                theta, lambda e: e.least < 1.05 * needed or e.below > (needed + 2 * e.least) / 3
-            )
-            finding.rows.append((j, found.below, reached))
-            if found.below >= needed:
+            row = partial(self._new_row, self._patches[j].theta, theta, needed)
+            limit, reached = self._survey.remember(row, "row", self._patches[j].theta, theta)
+            finding.rows.append((j, limit, reached))
+            if limit >= needed:
                 return finding
             anchor = self._problem._anchor(theta)
-        finding.patch = self._new_patch(anchor, theta, beta)
+        box = self._survey.remember(partial(self._new_box, anchor, theta, beta), "box", theta)
+        finding.patch = _Patch(theta, beta, Constraints(*box[:4]), box[4])
         return finding
 
-    def _new_patch(self, anchor: Anchor, theta: np.ndarray, beta: float) -> _Patch:
+    def _new_row(
+        self, anchor: np.ndarray, theta: np.ndarray, needed: float
+    ) -> tuple[float, np.ndarray]:
+        """Bound the natural-norm constant, giving up once it is seen to be less than needed."""
+        found, reached = self._problem._anchor(anchor).numerical_range(
+            theta, lambda e: e.least < 1.05 * needed or e.below > (needed + 2 * e.least) / 3
+        )
+        return found.below, reached
+
+    def _new_box(self, anchor: Anchor, theta: np.ndarray, beta: float) -> list[np.ndarray]:
         """Bound each term's numerical range. At the anchor itself θ·y = 1, which gives the last."""
         low, high, reached = np.zeros(len(theta)), np.zeros(len(theta)), []
         with np.errstate(all="ignore"):
@@ -183,9 +193,7 @@ class NaturalNormTraining:
             [1 - slack - most, 1 + slack - least] / theta[derived]
         )
         rows, limits = np.array([theta, -theta]), np.array([1 - slack, -1 - slack])
-        return _Patch(
-            theta, beta, Constraints(low, high, rows, limits), np.array(reached or [1 / theta])
-        )
+        return [low, high, rows, limits, np.array(reached or [1 / theta])]
 
     def _extend(self, indices: list[int]) -> bool:
         self._steps += len(indices)

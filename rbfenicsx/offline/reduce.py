@@ -1,8 +1,10 @@
 """The entry point of the offline stage."""
 
+import os
 import time
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from importlib import import_module
 from numbers import Real
 from typing import Any
@@ -12,6 +14,7 @@ from petsc4py import PETSc
 
 from rbfenicsx import checks
 from rbfenicsx.errors import AccuracyWarning, InputError
+from rbfenicsx.journal import key_of
 from rbfenicsx.offline.job import Job, Plan, Tolerance, Trained
 from rbfenicsx.offline.stability import stability_choice
 from rbfenicsx.online.history import History
@@ -20,6 +23,7 @@ from rbfenicsx.parallel import Comm, Groups, collectively, one_thread_a_rank
 from rbfenicsx.parameters.space import TRAINING_STREAM, stream
 from rbfenicsx.truth.base import Truth
 from rbfenicsx.truth.orthonormal import shares_of
+from rbfenicsx.truth.storage import TruthCheckpoint
 
 _TRAINERS = {
     "steady": ("training", "train_steady"),
@@ -53,6 +57,8 @@ def reduce(
     dual: bool | Sequence[str] | None = None,
     comm: Comm | None = None,
     seed: int = 0,
+    start: Model | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
 ) -> Model:
     """Train a reduced model. Collective on `comm`; every rank gets the same model.
@@ -78,6 +84,9 @@ def reduce(
         comm: A communicator that holds the mesh's. If it is larger, each group of ranks has built
             the same problem, and the groups share the work.
         seed: For the training points.
+        start: A model of this problem that holds its basis. The new basis begins with that one.
+        checkpoint: A file in which to note progress; truth solutions go into the folder
+            `PATH.vectors`. The same call resumes from it, on any number of ranks.
         progress: Whether to show a progress bar. By default, in a terminal or a notebook.
     """
     started = time.perf_counter()
@@ -100,9 +109,18 @@ def reduce(
         )
     if len(set(groups.comm.allgather(plan.digest()))) > 1:
         raise InputError("The ranks passed different arguments to `reduce`. Pass the same on each.")
+    vectors = None if start is None else problem._basis_of(start)
+    if start is not None and start.size > plan.max_size:
+        raise InputError(f"`start` has {start.size} vectors already. Raise `max_size`.")
+    if checkpoint is not None:
+        arguments = key_of(plan.digest(), start and start.history.points)
+        groups.journal = TruthCheckpoint(checkpoint, groups.comm, problem, {"arguments": arguments})
+        groups.width = groups.journal.remember("width", lambda: groups.count)
     rows, fingerprint = problem._rows, problem._fingerprint
     with one_thread_a_rank(groups.comm), shares_of(groups, rows, fingerprint) as shares:
-        trained = _trainer(problem)(Job(problem, plan, groups, shares))
+        trained = _trainer(problem)(Job(problem, plan, groups, shares, vectors))
+    if start is not None:
+        trained = replace(trained, points=np.vstack([start.history.points, trained.points]))
     PETSc.garbage_cleanup(problem._comm)
     history = groups.comm.bcast(_history(trained, time.perf_counter() - started))
     core, reason = trained.core, trained.stop_reason

@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from rbfenicsx.journal import key_of
+from rbfenicsx.offline.job import Job
 from rbfenicsx.offline.projection import Projection, apply_terms
 from rbfenicsx.parallel import collectively, share
 from rbfenicsx.truth.matrices import SCALAR
-from rbfenicsx.truth.orthonormal import Shares
 from rbfenicsx.truth.problem import Problem
 
 
@@ -25,20 +27,28 @@ class Side:
         return self.group != "load"
 
 
-def snapshots(
-    problem: Problem, shares: Shares, points: np.ndarray, sides: Sequence[Side]
-) -> list[np.ndarray]:
+def snapshots(job: Job, points: np.ndarray, sides: Sequence[Side]) -> list[np.ndarray]:
     """For each side, its solutions at the points. One factorisation serves all. Collective."""
+    problem, shares, journal = job.problem, job.shares, job.groups.journal
     system = problem._system
+
+    def solve(point: np.ndarray) -> np.ndarray:
+        theta, at = system.table(point[None])[0], system.table.slices
+        loads = [theta[at[side.group]] @ side.projection.load.vectors for side in sides]
+        with problem._naming(point):
+            problem._factor(theta)
+            pairs = zip(loads, sides, strict=True)
+            return np.vstack(
+                [problem._inverse.solve(load[None], side.adjoint) for load, side in pairs]
+            )
+
     mine = points[share(len(points), shares.index, shares.count)]
     found = np.empty((len(sides), len(mine), system.rows), SCALAR)
+    asked = journal.active and [system.signature, *(system.groups[side.group] for side in sides)]
     with collectively(shares.comm):
-        for i, (point, theta) in enumerate(zip(mine, system.table(mine), strict=True)):
-            with problem._naming(point):
-                problem._factor(theta)
-                for side, block in zip(sides, found, strict=True):
-                    load = theta[system.table.slices[side.group]] @ side.projection.load.vectors
-                    block[i] = problem._inverse.solve(load[None], side.adjoint)[0]
+        for i, point in enumerate(mine):
+            key = key_of(asked, [side.group for side in sides], point)
+            found[:, i] = journal.vectors(key, partial(solve, point))
     return [shares.collect(block) for block in found]
 
 

@@ -1,10 +1,13 @@
 """The points on which a stability bound is trained."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from rbfenicsx.journal import key_of
 from rbfenicsx.parallel import Groups
 from rbfenicsx.parameters.space import TRAINING_STREAM, stream
 from rbfenicsx.truth.problem import Problem
@@ -29,6 +32,13 @@ class Survey:
     theta: np.ndarray
     required: np.ndarray
     whole_range: bool
+
+    def remember(self, compute: Callable[[], Any], *inputs: Any) -> Any:
+        """Take a result from the checkpoint if it is there. Collective on the group."""
+        journal = self.groups.journal
+        if not journal.active:
+            return compute()
+        return journal.remember(key_of(self.problem._system.signature, *inputs), compute)
 
     def describe(self, index: int) -> str:
         return self.problem.parameters._describe(self.points[index])

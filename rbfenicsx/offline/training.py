@@ -50,7 +50,7 @@ class Training:
 
     def __init__(self, job: Job, table: CoefficientTable, bound: StabilityBound) -> None:
         problem, plan, groups, shares = job.problem, job.plan, job.groups, job.shares
-        self._problem, self._plan, self._bound = problem, plan, bound
+        self._job, self._problem, self._plan, self._bound = job, problem, plan, bound
         self._groups, self._shares, self._at = groups, shares, table.slices
         self._system = system = problem._system
         self._theta = table(plan.points)
@@ -95,6 +95,9 @@ class Training:
 
     def run(self) -> str:
         """Train, and give the reason for stopping."""
+        if self._job.start is not None:
+            for vectors in np.array_split(self._job.start, len(self._job.start) // 8 + 1):
+                self.primal.extend(vectors)
         if self._plan.method == "pod":
             self._collect_all_snapshots()
         if self._plan.output is not None:
@@ -108,9 +111,7 @@ class Training:
         self._pods = {side: Pod(self._system.product, self._shares) for side in self._sides}
         points, width = self._plan.points, _POD_BLOCK * self._shares.count
         for start in range(0, len(points), width):
-            blocks = snapshots(
-                self._problem, self._shares, points[start : start + width], self._sides
-            )
+            blocks = snapshots(self._job, points[start : start + width], self._sides)
             for side, block in zip(self._sides, blocks, strict=True):
                 self._pods[side].add(block)
             self._first_snapshot = (start, blocks[0][0])
@@ -149,7 +150,7 @@ class Training:
             blocks = [self._pods[side].next_modes() for side in sides]
             operators = [self._system.median]
         else:
-            blocks = snapshots(self._problem, self._shares, self._plan.points[indices], sides)
+            blocks = snapshots(self._job, self._plan.points[indices], sides)
             operators = list(self._theta[indices][:, self._at["operator"]])
         for side, block in zip(sides, blocks, strict=True):
             self._enrich(side.projection, block, operators)

@@ -78,7 +78,7 @@ class Format:
                 f"The {self.name} would be too large to open. Use a smaller basis."
             )
         try:
-            with replacing(self._path(path)) as file:
+            with replacing(self.path(path)) as file:
                 digest = hashlib.sha256()
                 for piece in pieces:
                     digest.update(piece)
@@ -93,7 +93,7 @@ class Format:
     @contextmanager
     def read(self, path: str | os.PathLike[str]) -> Iterator[Any]:
         """Give the content. Whatever the block finds wrong with it becomes a ModelFileError."""
-        data = self._checked_bytes(self._path(path))
+        data = self._checked_bytes(self.path(path))
         position = _PREFIX.size + _PREFIX.unpack_from(data)[2]
 
         def resolve(value: dict[str, Any]) -> Any:
@@ -120,7 +120,7 @@ class Format:
                 f"{path} is not a valid {self.name}: {error!s:.300}. Write it again."
             ) from error
 
-    def _path(self, path: Any) -> Path:
+    def path(self, path: Any) -> Path:
         if not isinstance(path, str | os.PathLike) or "\0" in str(path):
             raise ModelFileError(f"The path of a {self.name} must be text or a Path, not {path!r}.")
         return Path(path)

@@ -270,18 +270,22 @@ def load(path: str | os.PathLike[str]) -> Model:
         ModelFileError: If the file is missing, damaged, or of a newer format.
     """
     with MODEL_FILE.read(path) as content:
-        parameters = ParameterSpace._from_json(content["parameters"])
-        table = CoefficientTable.from_json(content["coefficients"], parameters)
-        core, bound, history = (decode(content[key]) for key in ("core", "stability", "history"))
-        kinds = zip((core, bound, history), (Core, StabilityBound, History), strict=True)
-        if not all(isinstance(part, kind) for part, kind in kinds):
-            raise ValueError("a part is of the wrong kind")
-        model = Model(table, core, bound, history, content["witnesses"])
-        # One evaluation shows whether the parts fit each other.
-        with np.errstate(all="ignore"):
-            theta = table.coefficients(parameters._median[None])
-            model._columns(core, theta, bounds=True)
-            bound.upper(theta[:, table.slices[bound.group]])
-            str(model)
-            model._witnesses @ theta[0, table.slices["operator"]]
-        return model
+        return model_from(content)
+
+
+def model_from(content: dict[str, Any]) -> Model:
+    parameters = ParameterSpace._from_json(content["parameters"])
+    table = CoefficientTable.from_json(content["coefficients"], parameters)
+    core, bound, history = (decode(content[key]) for key in ("core", "stability", "history"))
+    kinds = zip((core, bound, history), (Core, StabilityBound, History), strict=True)
+    if not all(isinstance(part, kind) for part, kind in kinds):
+        raise ValueError("a part is of the wrong kind")
+    model = Model(table, core, bound, history, content["witnesses"])
+    # One evaluation shows whether the parts fit each other.
+    with np.errstate(all="ignore"):
+        theta = table.coefficients(parameters._median[None])
+        model._columns(core, theta, bounds=True)
+        bound.upper(theta[:, table.slices[bound.group]])
+        str(model)
+        model._witnesses @ theta[0, table.slices["operator"]]
+    return model

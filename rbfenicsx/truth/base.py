@@ -1,7 +1,9 @@
 """What every kind of problem offers to its user, to training and to sampling."""
 
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from rbfenicsx.online.evaluation import Evaluation
 from rbfenicsx.online.model import Model
 from rbfenicsx.parallel import Comm, collectively
 from rbfenicsx.parameters.table import CoefficientTable
+from rbfenicsx.truth.basis_file import load_with_basis, save_with_basis
 
 
 class Truth:
@@ -32,6 +35,11 @@ class Truth:
     def _fingerprint(self) -> bytes:
         """Equal on two ranks that hold the same part of the same problem."""
         raise NotImplementedError
+
+    @cached_property
+    def _frame(self) -> Any:
+        """The assembled system that gives the unknowns and the inner product."""
+        return self._system  # type: ignore[attr-defined]
 
     @property
     def _result_shape(self) -> tuple[int, ...]:
@@ -59,6 +67,14 @@ class Truth:
             zeros,
             zeros == 0 if zeros.ndim else True,
         )
+
+    def save(self, model: Model, path: str | os.PathLike[str]) -> None:
+        """Write the model file, and the basis into the folder `PATH.vectors` beside it."""
+        save_with_basis(self, model, path)
+
+    def load(self, path: str | os.PathLike[str]) -> Model:
+        """Open what `save` wrote, on any number of ranks, for `reconstruct` or to enlarge it."""
+        return load_with_basis(self, path)
 
     def _sample(self, points: np.ndarray, names: Sequence[str], size: None = None) -> np.ndarray:
         """The named outputs at unchecked random points, one row a point."""
@@ -91,14 +107,18 @@ class Truth:
                 f"No solution at {self.parameters._describe(point)}. {error}"
             ) from error
 
-    def _reduced_solutions(self, model: Model, points: np.ndarray, size: int | None) -> np.ndarray:
+    def _basis_of(self, model: Model) -> np.ndarray:
         with collectively(self._comm):
             if not isinstance(model, Model) or model._basis is None:
                 raise InputError(
-                    "Fields need a model that holds its basis, and a loaded model does not. Use "
-                    "the model that rb.reduce returned."
+                    "This needs a model that holds its basis, and one from rb.load does not. Use "
+                    "the model that rb.reduce returned, or problem.save and problem.load."
                 )
             if model._basis.fingerprint != self._fingerprint:
                 raise InputError("The model was trained on another problem. Use that problem.")
+            return model._basis.vectors
+
+    def _reduced_solutions(self, model: Model, points: np.ndarray, size: int | None) -> np.ndarray:
+        vectors = self._basis_of(model)
         coordinates = model._coordinates(points, size)
-        return coordinates @ model._basis.vectors[: coordinates.shape[-1]]
+        return coordinates @ vectors[: coordinates.shape[-1]]

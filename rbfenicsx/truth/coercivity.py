@@ -1,7 +1,7 @@
 """The least eigenvalue of the operator's Hermitian part, with a proof that none is lower."""
 
-from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -15,8 +15,7 @@ from rbfenicsx.truth.slepc import greatest_eigenvector
 from rbfenicsx.truth.system import System
 
 
-@dataclass(frozen=True)
-class Eigenvalue:
+class Eigenvalue(NamedTuple):
     """lower ≤ λ ≤ upper, and the terms' Rayleigh quotients of the vector that gives `upper`."""
 
     lower: float

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from rbfenicsx.errors import InputError
+from rbfenicsx.journal import key_of
 from rbfenicsx.parameters.expressions import Expr, real_part
 from rbfenicsx.parameters.space import ParameterSpace
 from rbfenicsx.parameters.table import CoefficientTable
@@ -153,6 +154,15 @@ class System:
         ]
         largest = self.comm.allgather(np.max(sums, axis=(1, 2), initial=0))
         return self.product.roundoff * np.max(largest, axis=0)
+
+    @cached_property
+    def signature(self) -> str:
+        """Names the terms and the inner product for a checkpoint, on any number of ranks."""
+        matrices = [*self.terms, self.product.matrix]
+        sums = [
+            [abs(m.local.data).sum(), abs(m.diagonal() + abs(m.diagonal())).sum()] for m in matrices
+        ]
+        return key_of(self.groups["operator"], total(self.comm, np.array(sums)).astype(np.float32))
 
     @cached_property
     def adjoint_terms(self) -> list[Matrix]:

@@ -1,0 +1,90 @@
+"""A journal in a file, which is whole at every moment."""
+
+import os
+import secrets
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rbfenicsx.errors import ModelFileError
+from rbfenicsx.journal import Journal
+from rbfenicsx.online.container import Format
+from rbfenicsx.parallel import Comm, collectively
+
+CHECKPOINT_FILE = Format("checkpoint", b"\x89RBFXC\r\n", 1)
+
+
+def behave_alike(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two problems' responses differ by no more than their solvers might."""
+    scale = abs(first).max(axis=-1, keepdims=True, initial=0)
+    return first.shape == second.shape and bool(
+        np.all(abs(first - second) <= 1e-7 * abs(first) + 1e-11 * scale)
+    )
+
+
+class Checkpoint(Journal):
+    """Opens the file if it exists, and starts it if not. Collective.
+
+    Args:
+        identity: Text for each thing that must be the same in a run that resumes.
+        response: Rows of numbers that the problem gives on any number of ranks.
+    """
+
+    active = True
+
+    def __init__(
+        self, path: Any, comm: Comm, identity: dict[str, str], response: np.ndarray
+    ) -> None:
+        self._comm, self._loops = comm, 0
+        self._pending: dict[str, Any] = {}
+        content = {
+            "run": secrets.token_hex(8),
+            "identity": identity,
+            "response": response,
+            "records": {},
+        }
+        with collectively(comm):
+            self.path = CHECKPOINT_FILE.path(path)
+            if comm.rank == 0 and os.path.lexists(self.path):
+                content = self._read(self.path, identity, response)
+            elif comm.rank == 0:
+                CHECKPOINT_FILE.write(self.path, content)
+        self._content: dict[str, Any] = comm.bcast(content)
+        self.run = self._content["run"]
+
+    @staticmethod
+    def _read(path: Path, identity: dict[str, str], response: np.ndarray) -> dict[str, Any]:
+        with CHECKPOINT_FILE.read(path) as content:
+            changed = [
+                name for name, text in identity.items() if content["identity"].get(name) != text
+            ]
+            if not changed and not behave_alike(content["response"], response):
+                changed = ["problem"]
+            if not (content["run"].isalnum() and isinstance(content["records"], dict)):
+                raise ValueError("its records are malformed")
+        if changed:
+            raise ModelFileError(
+                f"The checkpoint {path} belongs to a different problem or run; these differ: "
+                f"{', '.join(changed)}. It is untouched. Choose another path, or delete it."
+            )
+        return content
+
+    def next_loop(self) -> int:
+        self._loops += 1
+        return self._loops
+
+    def get(self, key: str) -> Any:
+        return self._pending.get(key, self._content["records"].get(key))
+
+    def put(self, key: str, value: Any) -> None:
+        self._pending[key] = value
+
+    def flush(self) -> None:
+        news = self._comm.allgather(self._pending)
+        self._pending = {}
+        for pending in reversed(news):
+            self._content["records"].update(pending)
+        with collectively(self._comm):
+            if self._comm.rank == 0 and any(news):
+                CHECKPOINT_FILE.write(self.path, self._content)
