@@ -1,7 +1,7 @@
 """A nonlinear form as a sum of θ(μ) ∫ φ(μ, x, u) × (homogeneous polynomial in u) × test function.
 
 Where φ is absent the term is projected exactly. Elsewhere φ alone is interpolated, and it leaves at
-most one power of u outside: that of the highest derivative, so that a diffusion term stays elliptic.
+most one power of u outside: that of the highest derivative, so that diffusion stays elliptic.
 """
 
 from collections.abc import Iterator, Sequence

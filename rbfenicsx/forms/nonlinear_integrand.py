@@ -37,7 +37,7 @@ class Quantity(NamedTuple):
 
 
 class Monomial(NamedTuple):
-    """Numbers of state quantities: those taken of u (~n if conjugated), and of the test function."""
+    """The state quantities taken of u (~n if conjugated), and that of the test function."""
 
     states: tuple[int, ...] = ()
     test: int | None = None

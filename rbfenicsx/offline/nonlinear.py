@@ -21,6 +21,7 @@ from rbfenicsx.truth.matrices import SCALAR
 # Solutions that go to the interpolation at once, and in the sweep that ends training.
 _BLOCK, _LAST_SWEEP = 32, 1024
 # The estimate is scaled to be this many times the true error, at the worst of the last snapshots.
+# Those are where it is highest, so they may not scale it down by more than half.
 _SAFETY, _MEMORY = 4.0, 8
 
 
@@ -87,7 +88,7 @@ class Training:
         self._images: list[np.ndarray] = []
         self._typical = 0.0
         # True errors over their estimates before calibration.
-        self._ratios: list[float] = []
+        self._ratios = [1.0]
         # The interpolation's tolerance is this share of the worst relative error.
         self._share, self._worst = 0.1, 0.1
 
@@ -247,5 +248,5 @@ class Training:
             starts=self._starts(),
             spread=self._spread,
             typical=self._typical,
-            calibration=float(_SAFETY * max(self._ratios[-_MEMORY:], default=1)),
+            calibration=float(_SAFETY * max(0.5, *self._ratios[-_MEMORY:])),
         )

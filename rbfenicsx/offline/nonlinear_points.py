@@ -202,7 +202,7 @@ def _rule(integral: ufl.Integral, space: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _entities(integral: ufl.Integral, domain: mesh.Mesh) -> np.ndarray:
-    """This rank's cells, or (cell, local facet) for each side of its facets, as DOLFINx has them."""
+    """This rank's cells, or (cell, local facet) for each side of its facets, as in DOLFINx."""
     kind, topology = fem.IntegralType[integral.integral_type()], domain.topology
     if (tag := integral.subdomain_id()) not in ("everywhere", "otherwise"):
         found = dict(get_integration_domains(kind, integral.subdomain_data(), [tag]))

@@ -1,6 +1,6 @@
 """The terms of a reduced nonlinear form, and their sum with its derivatives on a batch.
 
-The coordinates z of a solution are the coefficients of the boundary values, then those of the basis.
+The coordinates z of a solution are those of the boundary values, then those in the basis.
 """
 
 import json

@@ -12,6 +12,7 @@ import ufl
 from dolfinx import fem
 
 from rbfenicsx.errors import InputError, SolveError
+from rbfenicsx.forms.geometry import Geometry
 from rbfenicsx.forms.lowering import Measure, lowered_integrals
 from rbfenicsx.forms.nonlinear import Analysis, Integrals
 from rbfenicsx.forms.parameter import Parameter, boundary_parameter
@@ -76,18 +77,24 @@ class NonlinearProblem(Truth):
             [u.function_space], [bcs] if isinstance(bcs, fem.DirichletBC) else bcs or ()
         )
         forms = [F, *(outputs or {}).values()]
-        declared = [c for form in forms for c in form.constants() if isinstance(c, Parameter)]
         specs = [spec for bc in layout.bcs if (spec := boundary_parameter(bc))]
-        self.parameters = ParameterSpace(specs + [each._spec for each in declared])
+        specs += [each._spec for each in _parameters_of(forms)]
+        self._geometry = None if geometry is None else Geometry(geometry, [*forms, inner_product])
+        if self._geometry is not None:
+            *forms, inner_product = map(self._geometry.pull_back, [*forms, inner_product])
+            specs += self._geometry.specs
+        self.parameters = ParameterSpace(specs)
         self._u, self._entity_maps = u.copy(), entity_maps
         self._forms = _frozen(forms, u, self._u)
         if COMPLEX:
             self._analysis.check_holomorphic()
         # The user's parameters keep their values too.
-        self._constants = {p: fem.Constant(p.ufl_domain(), p.value.copy()) for p in declared}
+        self._constants = {
+            p: fem.Constant(p.ufl_domain(), p.value.copy()) for p in _parameters_of(forms)
+        }
         self._move_to(self.parameters._median)
         residual, *functionals = (_joined(form, self._constants) for form in self._forms)
-        jacobian = ufl.algorithms.expand_derivatives(ufl.derivative(residual, self._u))
+        jacobian = _jacobian(residual, self._u)
         assembler = Assembler(layout, entity_maps)
         compiled = assembler.compile(residual), assembler.compile(jacobian)
         self._functionals = {
@@ -105,7 +112,8 @@ class NonlinearProblem(Truth):
                 boundary_terms(layout),
                 {},
                 product,
-                lambda: assembler.matrix(natural_product(jacobian)),
+                lambda: assembler.matrix(natural_product(_jacobian(F, u))),
+                () if self._geometry is None else self._geometry.validity,
             )
         )
         super().__init__(system.table, tuple(self._functionals), system.comm, system.rows)
@@ -240,6 +248,11 @@ def _check_arguments(F: Any, u: Any, outputs: Any, inner_product: Any, options: 
     _check_form("`F`", F, {0})
     if [(v.ufl_function_space(), v.part()) for v in F.arguments()] != [(u.function_space, None)]:
         raise InputError("The test function of `F` must come from the space of `u`.")
+    if len(F.subdomain_data()) > 1:
+        raise InputError(
+            "`F` integrates over several meshes, which DOLFINx cannot assemble. Use one mesh in "
+            "every measure, with tags for its parts and `entity_maps` for Functions on submeshes."
+        )
     if not any(f is u for f in F.coefficients()):
         raise InputError(
             "`F` does not hold `u`. Write it with that Function, and take its parts with "
@@ -267,6 +280,10 @@ def _check_arguments(F: Any, u: Any, outputs: Any, inner_product: Any, options: 
         raise InputError('`petsc_options` must be a dict, such as {"snes_max_it": 100}.')
 
 
+def _parameters_of(forms: Sequence[ufl.Form]) -> list[Parameter]:
+    return [c for form in forms for c in form.constants() if isinstance(c, Parameter)]
+
+
 def _frozen(forms: Sequence[ufl.Form], u: Any, own: Any) -> list[Integrals]:
     """The integrals with fixed quadrature rules, and copies of all but the parameters."""
     copies = {u: own}
@@ -290,6 +307,10 @@ def _distinct(measure: Measure, form: ufl.Form, u: Any) -> Measure:
 
 def _joined(integrals: Integrals, constants: Mapping[Any, Any]) -> ufl.Form:
     return ufl.Form([m.integral(ufl.replace(node, dict(constants))) for m, node in integrals])
+
+
+def _jacobian(form: ufl.Form, u: Any) -> ufl.Form:
+    return ufl.algorithms.expand_derivatives(ufl.derivative(form, u))
 
 
 def _first_jacobian(assembler: Assembler, jacobian: ufl.Form) -> Matrix:
