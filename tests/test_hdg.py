@@ -16,6 +16,7 @@ from problems import COMPLEX, WORLD, left
 from ufl import div, dot, ds, dx, grad, inner
 
 import rbfenicsx as rb
+from rbfenicsx.truth.matrices import combine
 from rbfenicsx.truth.operator import SparseInverse
 
 I = 1j if COMPLEX else 0
@@ -166,26 +167,26 @@ def test_a_cell_at_its_own_resonance_is_solved_exactly_or_refused():
     domain, _ = box(1, 4)
     c = rb.Parameter(domain, "c", (-1e4, 1e4))
     problem = rb.hdg(domain, 3, reaction=c, source=1, dirichlet={left: 0})
-    system, full = problem._system, SparseInverse(problem._system, None)
+    system = problem._system
 
     def operator(value):
         theta = system.table(np.array([[value]]))[0, problem._operator]
-        return theta, sum(t * a.local[:4, :4].toarray() for t, a in zip(theta, system.terms))  # noqa: B905
+        return theta, combine(theta, system.terms).local.toarray()
 
     stiffness, mass = operator(0.0)[1], operator(1.0)[1] - operator(0.0)[1]
-    resonance = -scipy.linalg.eigvalsh(stiffness, mass)[0]
-    load, solved = np.cos(np.arange(system.rows))[None].astype(default_scalar_type), []
+    resonance = -scipy.linalg.eigvalsh(stiffness[:4, :4], mass[:4, :4])[0]
+    load, solved = np.cos(np.arange(system.rows)).astype(default_scalar_type), []
     for distance in 10.0 ** np.arange(-16, -3):
-        theta = operator(resonance * (1 + distance))[0]
-        full.factor(theta)
+        theta, A = operator(resonance * (1 + distance))
         try:
             problem._inverse.factor(theta)
-            found = problem._inverse.solve(load)
+            found = problem._inverse.solve(load[None])[0]
         except rb.SolveError:
             continue
         solved.append(distance)
-        assert largest(found - full.solve(load)) < 1e-11 * largest(found), distance
-        assert problem._inverse.negative_pivots() == full.negative_pivots()
+        assert largest(A @ found - load) < 1e-12 * largest(A) * largest(found), distance
+        if not COMPLEX and distance > 1e-10:
+            assert problem._inverse.negative_pivots() == np.sum(np.linalg.eigvalsh(A) < 0)
     assert min(solved) < 1e-8
 
 

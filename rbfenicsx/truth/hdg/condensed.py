@@ -10,18 +10,19 @@ from rbfenicsx.parallel import collectively
 from rbfenicsx.truth.hdg.blocks import StackMatrix, StackSum, multiply
 from rbfenicsx.truth.hdg.spaces import Spaces
 from rbfenicsx.truth.matrices import EPS, SCALAR, norms
-from rbfenicsx.truth.solver import _WORST_DIRECT_RESIDUAL, LinearSolver
+from rbfenicsx.truth.operator import SparseInverse
+from rbfenicsx.truth.solver import _SMALL_CHANGE, _SMALL_RESIDUAL
 from rbfenicsx.truth.system import System
 
-# Backward errors: refinement aims at the first, and a solution above the second is refused.
-_GOAL, _WORST = 16 * EPS, 1e-12
+# Backward errors: above the first a solution is refined, and above the second refused.
+_ORDINARY, _WORST = 128 * EPS, 1e-12
 _ADVICE = "If `reaction` is negative, a single cell may resonate; refine the mesh."
 
 
-class CondensedInverse:
+class CondensedInverse(SparseInverse):
     """The inverse of [[A, B], [C, D]], with A block diagonal, through S = D − C A⁻¹ B.
 
-    Making one, and every method, is collective.
+    The sparse solver is that of S. Making one, and every method, is collective.
 
     Args:
         stacks: The cell matrices of each of the system's terms.
@@ -45,9 +46,10 @@ class CondensedInverse:
         ]
         unknown = spaces.free & (np.arange(spaces.rows) >= spaces.parts[1].start)
         self._schur = StackMatrix(self._comm, int(unknown.sum()), spaces.numbers(unknown)[:, n:])
-        self._solver = LinearSolver(
-            self._schur, system.settings, hermitian=system.hermitian, options=options
-        )
+        self._system, self._options = system, options
+        self._guessed = system.settings.iterative and not options
+        self._matrix = self._schur  # type: ignore[assignment]
+        self._solver = self._new_solver(system.settings)
 
     def factor(self, theta: np.ndarray) -> None:
         self._blocks = A, B, C, D = [each(theta) for each in self._sums]
@@ -91,15 +93,18 @@ class CondensedInverse:
         solution = self._eliminate(load, adjoint)
         if not self._solver.direct:
             return solution
-        before = np.inf
+        goal, before = _ORDINARY, np.inf
         while True:
             image, size = self._apply(solution, adjoint)
             residual = (load - image) * self._spaces.free
             left, given, scale = norms(self._comm, np.array([residual, load, size]))
-            if not _GOAL * (scale + given) < left < before / 2:
+            if not goal * (scale + given) < left < before / 2:
                 break
-            solution, before = solution + self._eliminate(residual, adjoint), left
-        if check and not left <= _WORST_DIRECT_RESIDUAL * given:
+            solution += self._eliminate(residual, adjoint)
+            goal, before = EPS, left
+        if check and not (
+            left <= _SMALL_RESIDUAL * given or self._settled(solution, residual, adjoint)
+        ):
             raise SolveError(
                 "The matrix is singular to working precision, or the solver in petsc_options is "
                 f"not exact: the residual is not small. Check the boundary conditions. {_ADVICE}"
@@ -108,6 +113,11 @@ class CondensedInverse:
             raise SolveError(f"The condensed solve stays above round-off. {_ADVICE}")
         return solution
 
+    def _settled(self, solution: np.ndarray, residual: np.ndarray, adjoint: bool) -> bool:
+        """Whether a large residual comes from badly scaled rows, and not from a singularity."""
+        change, size = norms(self._comm, np.array([self._eliminate(residual, adjoint), solution]))
+        return bool(change <= _SMALL_CHANGE * size)
+
     def _eliminate(self, load: np.ndarray, adjoint: bool) -> np.ndarray:
         """Solve S û = g − C A⁻¹ f, and then A u = f − B û; or the same for the adjoint."""
         spaces, (_, B, C, _) = self._spaces, self._blocks
@@ -115,7 +125,7 @@ class CondensedInverse:
         f, trace = load[spaces.dofs(spaces.V)], np.zeros(len(self._free_trace), SCALAR)
         g = load[spaces.parts[1]] - spaces.trace_sum(multiply(C, multiply(inverse, f)))
         if self._schur.size:
-            found = self._solver.solve(g[None, self._free_trace], adjoint, check=False)
+            found = self._solve(g[None, self._free_trace], adjoint, check=False)
             trace[self._free_trace] = found[0]
         solution = np.empty_like(load)
         u = multiply(inverse, f - multiply(B, spaces.trace_on_cells(trace)))
