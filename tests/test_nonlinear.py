@@ -154,6 +154,25 @@ def test_stopping_short_warns(case):
         check_estimates(case, rb.reduce(case.problem, max_size=3, training=20))
 
 
+def test_the_estimate_covers_a_coarse_interpolation(case):
+    with pytest.warns(rb.AccuracyWarning, match="max_terms"):
+        model = rb.reduce(case.problem, max_terms=3, training=20)
+    assert np.all([*case.errors(model)] <= model.evaluate(case.points).error_bound)
+
+
+def test_enlarging_and_resuming(case, shared_path, monkeypatch):
+    options = {"rtol": 1e-2, "training": 20, "checkpoint": shared_path / "run"}
+    small = rb.reduce(case.problem, **options)
+    large = rb.reduce(case.problem, rtol=1e-4, training=30, start=small)
+    np.testing.assert_allclose(large._basis.vectors[: small.size], small._basis.vectors, atol=1e-10)
+    assert check_estimates(case, large) < 3e-4
+    solved, solution = [], case.problem._solution
+    monkeypatch.setattr(case.problem, "_solution", lambda p: solved.append(p) or solution(p))
+    again = rb.reduce(case.problem, **options)
+    np.testing.assert_allclose(again._basis.vectors, small._basis.vectors, atol=1e-10)
+    assert not any(point.tolist() in small.history.points.tolist() for point in solved)
+
+
 @pytest.mark.parametrize("size", [None, 3])
 def test_gradient(case, model, size):
     check_gradient(model, case.points[0], size)
@@ -191,23 +210,27 @@ def test_groups_share_the_work(case, method):
     assert np.all(errors <= np.minimum(result.output_bounds["odd"], 1e-4))
 
 
-@cache
-def bratu():
-    """-u'' = λ exp(u) has no solution beyond λ = 3.51."""
+def bratu_problem(guess=0, **options):
+    """-u'' = λ exp(u) has two solutions up to λ = 3.51, and none beyond."""
     domain = mesh.create_unit_interval(WORLD, 24)
     V = fem.functionspace(domain, ("Lagrange", 3))
     u, v, lam = fem.Function(V), ufl.TestFunction(V), rb.Parameter(domain, "lam", (0, 3.4))
     ends = fem.locate_dofs_geometrical(V, lambda y: np.isclose(abs(y[0] - 0.5), 0.5))
     F = (inner(grad(u), grad(v)) - inner(lam * ufl.exp(u), v)) * ufl.dx
     bcs = [fem.dirichletbc(default_scalar_type(0), ends, V)]
-    problem = rb.NonlinearProblem(
-        F, u, bcs=bcs, outputs={"slope": -u.dx(0) * ufl.FacetNormal(domain)[0] / 2 * ufl.ds}
-    )
+    u.interpolate(lambda y: guess * np.sin(np.pi * y[0]))
+    outputs = {"slope": -u.dx(0) * ufl.FacetNormal(domain)[0] / 2 * ufl.ds}
+    return rb.NonlinearProblem(F, u, bcs=bcs, outputs=outputs, petsc_options=options)
+
+
+@cache
+def bratu():
+    problem = bratu_problem()
     return problem, rb.reduce(problem)
 
 
-def bratu_slope(lam):
-    theta = brentq(lambda t: t - np.sqrt(2 * lam) * np.cosh(t / 4), 0, 4.79)
+def bratu_slope(lam, branch=(0, 4.79)):
+    theta = brentq(lambda t: t - np.sqrt(2 * lam) * np.cosh(t / 4), *branch)
     return theta * np.tanh(theta / 4)
 
 
@@ -216,6 +239,21 @@ def test_default_reduction_meets_a_closed_form():
     result = bratu()[1].evaluate({"lam": lams})
     np.testing.assert_allclose(result.outputs["slope"], [*map(bratu_slope, lams)], atol=2e-4)
     assert np.all(result.error_bound < 1e-5)
+
+
+def test_the_first_guess_picks_the_branch():
+    problem = bratu_problem(guess=3)
+    model = rb.reduce(problem, training=np.linspace(1.5, 3, 12)[:, None])
+    for source in (problem, model):
+        slope = source.evaluate([2.1]).outputs["slope"]
+        assert slope == pytest.approx(bratu_slope(2.1, (4.8, 20)), rel=1e-3)
+
+
+def test_continuation_reaches_what_newton_alone_does_not():
+    problem = bratu_problem(snes_max_it=5)
+    with pytest.raises(rb.SolveError, match="DIVERGED_MAX_IT"):
+        problem._iterate(np.array([3.4]), problem._guess)
+    assert problem.evaluate([3.4]).outputs["slope"] == pytest.approx(bratu_slope(3.4), rel=1e-4)
 
 
 def test_a_failure_names_its_sample_and_leaves_the_others_alone():
@@ -286,6 +324,16 @@ def test_navier_stokes_is_projected_exactly():
     check_gradient(model, np.array([50, -0.12]))
 
 
+def test_an_enclosed_flow_must_balance():
+    problem = navier_stokes.build(n=4)
+    lift, free = problem._system.lift.vectors, problem._system.layout.free
+    inflow = fem.Function(problem._u.function_space)
+    inflow.sub(0).interpolate(lambda y: [y[0], 0 * y[0]])
+    lift[0] = inflow.x.array[: len(free)]
+    with pytest.raises(rb.SolveError, match="do not balance"):
+        problem.solve([50, 0])
+
+
 def test_facet_terms_on_a_moved_domain():
     domain = mesh.create_unit_square(WORLD, 3, 3, ghost_mode=mesh.GhostMode.shared_facet)
     V = fem.functionspace(domain, ("DG", 1))
@@ -293,6 +341,7 @@ def test_facet_terms_on_a_moved_domain():
     s = rb.Parameter(domain, "s", (0, 0.5))
     dx, ds, dS = (measure(degree=2) for measure in (ufl.dx, ufl.ds, ufl.dS))
     F = (inner(grad(u), grad(v)) - inner(8 * x[0], v)) * dx + inner(u + u**2, v) * ds
+    F += inner(ufl.conditional(ufl.real(u) > s, u - s, 0), v) * dx
     F += inner(3 * ufl.exp(ufl.avg(u) / 2) * ufl.jump(u), ufl.jump(v)) * dS
     geometry = ufl.as_vector([x[0], x[1] * (1 + s * x[0])])
     problem = rb.NonlinearProblem(F, u, outputs={"mean": u * dx}, geometry=geometry)
@@ -308,6 +357,7 @@ def test_facet_terms_on_a_moved_domain():
     with pytest.raises(rb.ParameterError, match="folds"):
         problem.solve([1.5], extrapolate=True)
     assert model.evaluate([1.5], extrapolate=True).error_bound == np.inf
+    s.value = 0.3
     domain.geometry.x[:, :2] = domain.geometry.x[:, :2] @ [[1, 0], [0.3, 0.7]]
     plain_solver(F, u).solve()
     np.testing.assert_allclose(truth.x.array, u.x.array, atol=1e-11)

@@ -12,7 +12,6 @@ import numpy as np
 import ufl
 
 from rbfenicsx.errors import InputError, NotAffineError
-from rbfenicsx.forms.contents import MAY_BE_NAN
 from rbfenicsx.forms.lowering import Measure, Node, summands
 from rbfenicsx.forms.nonlinear_integrand import Integrand, Monomial
 from rbfenicsx.forms.pieces import Piece
@@ -53,8 +52,7 @@ class _Tolerant(Separator):
         try:
             return super()._mixed_comparison(node)
         except NotAffineError:
-            may_be_nan = bool(self.contents(node) & MAY_BE_NAN)
-            return self.regions.comparison(node._ufl_handler_name_, *node.ufl_operands, may_be_nan)
+            return self._comparison(node._ufl_handler_name_, *node.ufl_operands)
 
     def products(self, integrand: Node) -> Iterator[tuple[ex.Expr, Node]]:
         for summand in summands(integrand):

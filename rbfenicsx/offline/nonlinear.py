@@ -1,10 +1,12 @@
 """Training of a nonlinear problem: the basis and the interpolation grow side by side."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from rbfenicsx.errors import InputError
+from rbfenicsx.journal import key_of
 from rbfenicsx.offline.greedy import Trainee, greedy
 from rbfenicsx.offline.job import Job, Plan, Trained
 from rbfenicsx.offline.nonlinear_projection import Projection
@@ -80,7 +82,7 @@ class Training:
         self._lift_norms = self._system.lift_norms(self._system.table(self._points))
         self._saddle = bool(self._comm.allreduce(int(self._system.multipliers.any())))
         self._rng = stream(0, TRAINING_STREAM, 4)
-        self.projection = Projection(job.problem, job.shares)
+        self.projection = Projection(job.problem, job.shares, job.start)
         self.pod = Pod(self._system.product, job.shares) if job.plan.method == "pod" else None
         self.steps: dict[int, tuple[float, float]] = {}
         # The training points of the snapshots, and this rank's share of X times each.
@@ -91,6 +93,8 @@ class Training:
         self._ratios = [1.0]
         # The interpolation's tolerance is this share of the worst relative error.
         self._share, self._worst = 0.1, 0.1
+        self._most = job.plan.max_terms or 50 + 4 * job.plan.max_size
+        self._capped = False
 
     def run(self) -> str:
         """Train, and give the reason for stopping."""
@@ -114,7 +118,8 @@ class Training:
         if self._interpolate(self._some(_LAST_SWEEP), slack=3):
             self._refresh()
             reason = greedy(trainee, len(self._points), self._groups, self._plan.progress)
-        return {"full": "max_size", "stalled": "round-off"}.get(reason, reason)
+        stalled = "interpolation" if self._capped else "round-off"
+        return {"full": "max_size", "stalled": stalled}.get(reason, reason)
 
     @property
     def _spread(self) -> np.ndarray:
@@ -126,12 +131,15 @@ class Training:
         return self._rng.choice(every, min(count, every), replace=False).tolist()
 
     def _snapshots(self, points: np.ndarray) -> np.ndarray:
+        def solve(point: np.ndarray) -> np.ndarray:
+            return self._problem._solution(point)[None]
+
         shares = self._shares
         mine = points[share(len(points), shares.index, shares.count)]
         found = np.empty((len(mine), self._system.rows), SCALAR)
         with collectively(self._comm):
             for row, point in zip(found, mine, strict=True):
-                row[:] = self._problem._solution(point)
+                row[:] = self._groups.journal.vectors(key_of(point), partial(solve, point))[0]
         return shares.collect(found)
 
     def _assess(self, indices: Any) -> tuple[np.ndarray, Estimate]:
@@ -166,8 +174,14 @@ class Training:
         column = self._scores(indices, a, estimate)[0].argmax()
         a, total, interpolation = self._comm.bcast((a, *estimate[:2]))
         column = self._comm.bcast(column)
-        if interpolation[0, column] > total[0, column] / 2 and self._tighten(indices):
-            return True
+        self._capped = False
+        if interpolation[0, column] > total[0, column] / 2:
+            if self._tighten(indices):
+                return True
+            interpolants = self.projection.interpolants.values()
+            self._capped = any(len(each.functions) >= self._most for each in interpolants)
+            if self._capped:
+                return False
         snapshots = self._snapshots(self._points[indices])
         solved = np.isfinite(total[:, 0])
         errors = self._system.product.norms(
@@ -233,12 +247,12 @@ class Training:
         return self._interpolate_at(self._points[indices][solved], a[solved], slack)
 
     def _interpolate_at(self, points: np.ndarray, a: np.ndarray, slack: float) -> bool:
-        rtol, most, grew = slack * self._share * self._worst, 50 + 4 * self._plan.max_size, False
+        rtol, grew = slack * self._share * self._worst, False
         for start in range(0, len(points) if self.projection.interpolants else 0, _BLOCK):
             part = slice(start, start + _BLOCK)
             fields = self.projection.fields(points[part], a[part])
             for each in self.projection.interpolants.values():
-                grew |= each.extend(points[part], fields, rtol, self.pod is not None, most)
+                grew |= each.extend(points[part], fields, rtol, self.pod is not None, self._most)
         return grew
 
     def _refresh(self) -> None:

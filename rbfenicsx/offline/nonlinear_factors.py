@@ -95,10 +95,14 @@ class Interpolant:
             self._checks = sorted({*self._worst(rest), *self._anywhere(_CHECKS)} - {*self._magic})
         return len(added) > 0
 
-    def reduced(self, trial: np.ndarray, size: int) -> Factor:
-        """The online part, for these local vectors, of which the last `size` are the basis."""
-        self._counts = self._counts[:size]
-        self._counts += [len(self._magic)] * (size + 1 - len(self._counts))
+    def reduced(self, trial: np.ndarray, size: int, inherited: int) -> Factor:
+        """The online part, for these local vectors, of which the last `size` are the basis.
+
+        A smaller basis keeps the functions it had in training. The first `inherited` sizes come
+        from another model, and so get all.
+        """
+        self._counts[size:] = [len(self._magic)] * (size + 1 - min(size, len(self._counts)))
+        self._counts[:inherited] = [len(self._magic)] * inherited
         comm, points = self._comm, self._magic + self._checks
         ranks, places = np.transpose(points)
         states = np.zeros((len(self._states), len(points), trial.shape[1]), SCALAR)

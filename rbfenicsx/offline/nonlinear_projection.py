@@ -1,7 +1,6 @@
 """A growing basis, with the terms of a nonlinear problem projected on it step by step."""
 
 import itertools
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -53,10 +52,8 @@ class _Tensor:
             if self.values[block].size:
                 parts = [axis[:, part] for axis, part in zip(axes, block, strict=True)]
                 self.values[block] = total(shares.comm, self.points.integrals(self.weights, parts))
-        orders = itertools.permutations(range(2, len(axes)))
-        return sum(self.values.transpose(0, 1, *order) for order in orders) / math.factorial(
-            self.term.degree
-        )
+        orders = list(itertools.permutations(range(2, len(axes))))
+        return np.asarray(sum(self.values.transpose(0, 1, *o) for o in orders) / len(orders))
 
 
 class Projection:
@@ -68,7 +65,7 @@ class Projection:
         interpolants: One for each factor that is not polynomial.
     """
 
-    def __init__(self, problem: NonlinearProblem, shares: Shares) -> None:
+    def __init__(self, problem: NonlinearProblem, shares: Shares, start: np.ndarray | None) -> None:
         self._problem, self._shares, system = problem, shares, problem._system
         self.basis = Orthonormal(system.product, shares, avoid=system.null)
         self.terms, self.lifts = system.terms, len(system.lift.vectors)
@@ -79,6 +76,7 @@ class Projection:
         self._degree = 0
         self._tensors: list[list[_Tensor]] = []
         self._choose_terms()
+        self._inherited = 0 if start is None else self.extend(start, np.ones(len(start)))
 
     def __len__(self) -> int:
         return len(self.basis)
@@ -175,7 +173,10 @@ class Projection:
             "weights": Formula.of(weights, problem.parameters._columns),
             "lifts": self.lifts,
             "sketches": SKETCHES,
-            "factors": tuple(i.reduced(self._trial, len(self)) for i in self.interpolants.values()),
+            "factors": tuple(
+                i.reduced(self._trial, len(self), self._inherited)
+                for i in self.interpolants.values()
+            ),
             "terms": residual,
             "names": problem.output_names,
             "outputs": tuple(outputs),

@@ -12,17 +12,17 @@ import ufl
 from dolfinx import fem
 
 from rbfenicsx.errors import InputError, SolveError
+from rbfenicsx.forms.frozen import Frozen
 from rbfenicsx.forms.geometry import Geometry
 from rbfenicsx.forms.lowering import Measure, lowered_integrals
 from rbfenicsx.forms.nonlinear import Analysis, Integrals
 from rbfenicsx.forms.parameter import Parameter, boundary_parameter
-from rbfenicsx.forms.split import split
 from rbfenicsx.online.model import Model
 from rbfenicsx.parameters.expressions import ONE
 from rbfenicsx.parameters.space import ParameterSpace
 from rbfenicsx.truth.assembly import Assembler, boundary_terms
 from rbfenicsx.truth.base import Truth
-from rbfenicsx.truth.discretise import _at_median, _check_form
+from rbfenicsx.truth.discretise import _check_form, _fixed_product
 from rbfenicsx.truth.layout import Layout
 from rbfenicsx.truth.matrices import COMPLEX, SCALAR, Matrix, total
 from rbfenicsx.truth.natural_norm import natural_product
@@ -78,22 +78,21 @@ class NonlinearProblem(Truth):
         )
         forms = [F, *(outputs or {}).values()]
         specs = [spec for bc in layout.bcs if (spec := boundary_parameter(bc))]
-        specs += [each._spec for each in _parameters_of(forms)]
+        specs += [k._spec for form in forms for k in form.constants() if isinstance(k, Parameter)]
         self._geometry = None if geometry is None else Geometry(geometry, [*forms, inner_product])
         if self._geometry is not None:
             *forms, inner_product = map(self._geometry.pull_back, [*forms, inner_product])
             specs += self._geometry.specs
         self.parameters = ParameterSpace(specs)
-        self._u, self._entity_maps = u.copy(), entity_maps
-        self._forms = _frozen(forms, u, self._u)
+        # The last form only tells which copy is that of u.
+        self._frozen = Frozen([*forms, ufl.inner(u, u) * ufl.dx])
+        (self._u,), self._entity_maps = self._frozen.forms[-1].coefficients(), entity_maps
+        self._forms = [_integrals(form, u) for form in self._frozen.forms[:-1]]
         if COMPLEX:
             self._analysis.check_holomorphic()
-        # The user's parameters keep their values too.
-        self._constants = {
-            p: fem.Constant(p.ufl_domain(), p.value.copy()) for p in _parameters_of(forms)
-        }
-        self._move_to(self.parameters._median)
-        residual, *functionals = (_joined(form, self._constants) for form in self._forms)
+        residual, *functionals = (
+            ufl.Form([measure.integral(node) for measure, node in form]) for form in self._forms
+        )
         jacobian = _jacobian(residual, self._u)
         assembler = Assembler(layout, entity_maps)
         compiled = assembler.compile(residual), assembler.compile(jacobian)
@@ -102,7 +101,7 @@ class NonlinearProblem(Truth):
             for name, form in zip(outputs or (), functionals, strict=True)
         }
         tangent = _first_jacobian(assembler, jacobian)
-        product = None if inner_product is None else _at_median(split(inner_product), assembler)
+        product = None if inner_product is None else _fixed_product(inner_product, assembler)
         self._system = system = System(
             Discretisation(
                 layout,
@@ -149,11 +148,11 @@ class NonlinearProblem(Truth):
 
     @cached_property
     def _fingerprint(self) -> bytes:
-        signatures = [_joined(form, {}).signature() for form in self._forms]
-        fixed = [c for form in self._forms for c in _joined(form, self._constants).coefficients()]
-        arrays = [self._guess, *(f.x.array for f in fixed if f is not self._u)]
-        for form in self._forms:
-            arrays += [c.value for c in _joined(form, {}).constants() if c not in self._constants]
+        forms = self._frozen.forms
+        signatures, arrays = [form.signature() for form in forms], [self._guess]
+        for form in forms:
+            arrays += [f.x.array for f in form.coefficients() if f is not self._u]
+            arrays += [k.value for k in form.constants() if not isinstance(k, Parameter)]
         sizes = np.array([abs(array).sum() for array in arrays], np.float32)
         content = self._system.fingerprint + repr(signatures).encode() + sizes.tobytes()
         return hashlib.sha256(content).digest()
@@ -168,9 +167,7 @@ class NonlinearProblem(Truth):
         return system.product.riesz(product.apply(values[None])[:, free])[0]
 
     def _move_to(self, point: np.ndarray) -> None:
-        values = self.parameters._by_name(point)
-        for parameter, constant in self._constants.items():
-            constant.value[...] = values[parameter.name]
+        self._frozen.move_to(self.parameters._by_name(point))
 
     def _lift(self, point: np.ndarray) -> np.ndarray:
         return self._table(point[None])[0, self._table.slices["lift"]] @ self._system.lift.vectors
@@ -217,7 +214,7 @@ class NonlinearProblem(Truth):
         values = total(self._comm, np.array(local, SCALAR))
         if not np.isfinite(values).all():
             raise SolveError(
-                f"The output {names[np.argmin(np.isfinite(values))]!r} is not finite at "
+                f"The output {names[int(np.isfinite(values).argmin())]!r} is not finite at "
                 f"{self.parameters._describe(point)}. Keep the parameters where it is defined."
             )
         return values
@@ -280,21 +277,9 @@ def _check_arguments(F: Any, u: Any, outputs: Any, inner_product: Any, options: 
         raise InputError('`petsc_options` must be a dict, such as {"snes_max_it": 100}.')
 
 
-def _parameters_of(forms: Sequence[ufl.Form]) -> list[Parameter]:
-    return [c for form in forms for c in form.constants() if isinstance(c, Parameter)]
-
-
-def _frozen(forms: Sequence[ufl.Form], u: Any, own: Any) -> list[Integrals]:
-    """The integrals with fixed quadrature rules, and copies of all but the parameters."""
-    copies = {u: own}
-    for form in forms:
-        copies |= {f: f.copy() for f in form.coefficients() if f not in copies}
-        plain = [c for c in form.constants() if not isinstance(c, Parameter) and c not in copies]
-        copies |= {c: fem.Constant(c.ufl_domain(), c.value.copy()) for c in plain}
-    return [
-        [(_distinct(m, form, u), ufl.replace(node, copies)) for m, node in lowered_integrals(form)]
-        for form in forms
-    ]
+def _integrals(form: ufl.Form, u: Any) -> Integrals:
+    """With fixed quadrature rules, which the Jacobian and the reduced model then share."""
+    return [(_distinct(measure, form, u), node) for measure, node in lowered_integrals(form)]
 
 
 def _distinct(measure: Measure, form: ufl.Form, u: Any) -> Measure:
@@ -303,10 +288,6 @@ def _distinct(measure: Measure, form: ufl.Form, u: Any) -> Measure:
     tags = integral.subdomain_id() != "everywhere" and id(integral.subdomain_data())
     on_subcells = bool(form.arguments()) and u.ufl_element().polyset_type.name != "standard"
     return replace(measure, key=(*measure.key, tags, on_subcells))
-
-
-def _joined(integrals: Integrals, constants: Mapping[Any, Any]) -> ufl.Form:
-    return ufl.Form([m.integral(ufl.replace(node, dict(constants))) for m, node in integrals])
 
 
 def _jacobian(form: ufl.Form, u: Any) -> ufl.Form:
