@@ -24,7 +24,7 @@ from scipy import stats
 import rbfenicsx as rb
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "demos"))
-from rod import MEAN, VARIANCE, build
+from rod import MEAN, VARIANCE, WEIGHTS, build
 
 WORLD = MPI.COMM_WORLD
 NORMAL = stats.norm.ppf(0.975)
@@ -36,18 +36,34 @@ def say(text):
         print(text, flush=True)
 
 
+class ClosedForm:
+    """The rod with its closed form in place of the solver, for a row of a million solves."""
+
+    def __init__(self, problem):
+        self.parameters, self.output_names = problem.parameters, problem.output_names
+        self._comm = MPI.COMM_SELF
+
+    def _sample(self, points, names, size=None):
+        return (WEIGHTS / points).sum(axis=1, keepdims=True)
+
+
 def rows(problem, model, small):
     """By section: a label, the estimator, and the published half-widths if there are any."""
     mvr = partial(rb.uq.mvr, problem, output="s")
     # Ten vectors are exact, so this is Monte Carlo on the truth at a fraction of the cost.
     plain = partial(rb.uq.monte_carlo, model, "s", bounds=False)
     five = partial(mvr, model=model, levels=[5])
+    many = partial(rb.uq.mvr, model=model, output="s", levels=[5], samples=[1000, 10**4])
+    solved, closed = many(problem), many(ClosedForm(problem))
+    np.testing.assert_allclose(
+        (closed.mean, closed.variance), (solved.mean, solved.variance), 1e-10
+    )
     return {
         "fixed": [
             ("MVR, N = 5, M = 100 + 1,000", partial(five, samples=[100, 1000]), (9.2e-3, 5.0e-3)),
             (
                 "MVR, N = 5, M = 1,000 + 10,000",
-                partial(five, samples=[1000, 10**4]),
+                partial(many, ClosedForm(problem)),
                 (2.9e-3, 1.6e-3),
             ),
         ],

@@ -37,9 +37,10 @@ def density(result: Any) -> Any:
     figure, axis = subplots(1, 7, 4)
     low, high = result.quantile([0.001, 0.999])
     bins = int(np.clip(2 * result.samples ** (1 / 3), 5, 100))
-    heights, edges = result.histogram(np.linspace(low, high, bins + 1) if low < high else 1)
+    varies = high - low > 1e-12 * abs(high)
+    heights, edges = result.histogram(np.linspace(low, high, bins + 1) if varies else 1)
     axis.stairs(heights, edges, fill=True, alpha=0.35, label="histogram")
-    if low < high:
+    if varies:
         grid = np.linspace(low, high, 400)
         axis.plot(grid, result.density(grid), color="C0", label="kernel estimate")
     axis.axvline(result.mean, color="0.3", linestyle="--", linewidth=1, label="mean")

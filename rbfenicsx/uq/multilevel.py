@@ -281,8 +281,9 @@ def _results(
     variance = multilevel_variance(chain, mean, study.confidence)
     counts = np.array([level.tally.count for level in chain])
     costs = np.array([level.cost() for level in chain])
-    seconds = max(study.comm.allgather(perf_counter() - begin))
-    overall = (seconds + model.history.seconds) * study.comm.size
+    times = study.comm.allgather((perf_counter() - begin, model.history.seconds))
+    seconds, training = np.max(times, axis=0).tolist()
+    overall = (seconds + training) * study.comm.size
     # The solves that plain Monte Carlo needs for the same half-width.
     normal = special.ndtri((1 + study.confidence) / 2)
     plain = normal**2 * variance.value / np.where(mean.error > 0, mean.error**2, np.inf)

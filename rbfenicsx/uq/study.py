@@ -47,6 +47,14 @@ def check_size(source: Any, size: Any) -> int | None:
     return None
 
 
+def _keep_freed_memory() -> None:
+    """Stop glibc from returning each batch's arrays to the system, only to fault them in again.
+
+    It keeps freed memory up to twice the size of the largest block freed so far.
+    """
+    np.empty(2**21)
+
+
 class Study:
     """The outputs asked of a source, and the ranks that sample them. Collective.
 
@@ -58,6 +66,7 @@ class Study:
     def __init__(
         self, source: Any, output: Any, seed: Any, comm: Comm | None, confidence: Any, part: Any
     ) -> None:
+        _keep_freed_memory()
         self.space = source.parameters
         self.groups = Groups(comm, None if is_model(source) else source._comm)
         self.comm = self.groups.comm
