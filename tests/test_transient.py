@@ -252,6 +252,14 @@ def test_a_bump_is_covered_with_one_vector(end):
 
 
 @both_schemes
+def test_a_norm_with_the_mass_keeps_a_short_interval_sharp(scheme):
+    case = from_bump(((0.2, 2), 0, 0), times=np.linspace(0, 1e-4, 9), scheme=scheme)
+    v, u = case.m.arguments()
+    case.product = stiffness(u, v) + 1e4 * case.m
+    assert check_bounds(case, rb.reduce(case.problem, rtol=1e-5, training=5)) < 30
+
+
+@both_schemes
 def test_bounds_hold_down_at_round_off(scheme):
     case = from_bump(((0.2, 2), (0, 1), 0), n=3, scheme=scheme)
     with pytest.warns(rb.AccuracyWarning, match="round-off"):

@@ -24,7 +24,7 @@ from rbfenicsx.truth.transient_system import with_terms
 
 # The bounds grow as exp(σ T), and the estimates need 2 σ Δt < 1.
 _GROWTHS, _MOST_SHIFT_A_STEP = (1, 2, 4, 8, 16), 0.4
-_SPOT_CHECKS = 8
+_WORTHWHILE_GAIN, _SPOT_CHECKS = 10, 8
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,14 @@ def _shifted(job: Job, choice: str, mass: MassBound) -> Certificate:
     """Gårding's inequality, with the first of some growing shifts that gives coercivity."""
     evolution, failure = job.problem._evolution, None
     span, limit = evolution.scheme.steps.sum(), _MOST_SHIFT_A_STEP / evolution.scheme.steps.max()
-    for shift in dict.fromkeys([0.0, *(float(min(g / span, limit)) for g in _GROWTHS)]):
+    shifts = list(dict.fromkeys([0.0, *(float(min(g / span, limit)) for g in _GROWTHS)]))
+    if choice == "auto":
+        # Over a short interval, the mass may give far more stability than the growth costs.
+        system = evolution.system(1, shifts[1])
+        alone = system.median * (np.arange(len(system.terms)) < len(evolution.steady.terms))
+        without, shifted = -_greatest(job, system, -np.array([alone, system.median]), 1e-6)
+        shifts = shifts[1:] if shifted > max(_WORTHWHILE_GAIN * without, 0) else shifts
+    for shift in shifts:
         inner = _inner(evolution.system(1, shift))
         try:
             return Certificate(_table(job, inner), *_coercivity(job, inner, choice), shift, mass)
@@ -141,9 +148,9 @@ def _mass_bound(job: Job) -> MassBound:
     return MassBound(coercivity, float(1 / stiffest), ends.reshape(2, -1).max(axis=0))
 
 
-def _greatest(job: Job, system: System, weights: np.ndarray) -> np.ndarray:
+def _greatest(job: Job, system: System, weights: np.ndarray, spread: float = 0.05) -> np.ndarray:
     """A rough upper bound of the greatest eigenvalue, for each row of weights of the terms."""
     pencil = HermitianPencil(system)
-    found = job.groups.map(lambda row: -pencil.least(-row, 0.05, 0.05).lower, list(weights))
+    found = job.groups.map(lambda row: -pencil.least(-row, 0.05, spread).lower, list(weights))
     pencil.close()
     return np.array(found)

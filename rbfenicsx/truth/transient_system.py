@@ -115,8 +115,8 @@ class Evolution:
         if "validity" in self.steady.groups:
             self.groups["validity"] = self.steady.groups["validity"]
         null = self.steady.null
-        images = sum(term.magnitude.apply(abs(null)).real.sum(axis=1) for term in self.masses)
-        if np.any(total(self.comm, images) == 0):
+        images = np.hstack([term.magnitude.apply(abs(null)).real for term in self.masses])
+        if np.any(total(self.comm, images.sum(axis=1)) == 0):
             raise InputError(
                 "A field with no time derivative, such as a pressure, is free up to a constant. "
                 "Fix one of its values in `bcs`."
@@ -160,12 +160,14 @@ class Evolution:
         """Equal on two ranks that hold the same part of the same problem. Local."""
         digest = hashlib.sha256(self.steady.fingerprint + repr(self.table.to_json()).encode())
         digest.update(np.append(self.scheme.steps, self.scheme.weight).tobytes())
-        totals = [abs(term.local.data).sum() for term in self.masses]
+        parts = [(term.local.data, abs(term.local.data)) for term in self.masses]
         for series in (self.load, self.lift, *self.functionals.values()):
-            # By time, since round-off decides how a moving term is divided among vectors.
-            gram = (series.vectors.conj() @ series.vectors.T).real
-            totals += list(np.vecdot(series.schedule.factors @ gram, series.schedule.factors))
-        digest.update(np.array(totals, np.float32).tobytes())
+            digest.update(series.schedule.columns.tobytes() + series.schedule.factors.tobytes())
+            parts += zip(series.vectors, series.magnitudes, strict=True)
+        for values, sizes in parts:
+            probe = values @ np.cos(np.arange(len(values)))
+            # Rounded, since parallel assembly adds in no fixed order.
+            digest.update((np.array([probe.real, probe.imag]) + 2 * sizes.sum()).astype("f").data)
         return digest.digest()
 
 
