@@ -53,7 +53,7 @@ def signed_factors(mapping: maps.AffineMap, points: np.ndarray) -> dict[ex.Expr,
     Taken apart, they also show a fold at which the determinant only touches zero, as that of s x
     does at s = 0.
     """
-    signs = {}
+    signs: dict[ex.Expr, int] = {}
     for number, piece in enumerate(mapping._pieces):
         factors = [f for f, _ in symbolic.powers(ex.content(piece.determinant)[1])]
         values = np.sign(Coefficients(factors, mapping._space._columns)(points).real)

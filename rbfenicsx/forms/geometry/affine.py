@@ -71,10 +71,10 @@ class AffinePullBack:
                 values |= self._facet_values(patch, atoms, side)
             sign = partial(self._sign_on, box, kind == "cell", atoms)
             expansions.append(Expander(atoms, values, sign).of(general))
-        return collected(expansions, atoms, patches, self._fields, side)
+        return collected(expansions, atoms, patches, self._fields, side, self._signs)
 
     def _cell_values(self, patch: Patch) -> dict[Node, np.ndarray]:
-        values = {}
+        values: dict[Node, np.ndarray] = {}
         for side, number in zip("+-", patch.pieces, strict=True):
             piece = self._map._pieces[number]
             inverse = piece.cofactors.T * np.array(1 / piece.determinant)

@@ -146,7 +146,7 @@ class Expander(_Components[Expansion]):
         return weight.is_real and all(s and isinstance(s[0], c.GeometricQuantity) for s in sources)
 
     def _conjugate(self, monomial: tuple[int, ...], weight: ex.Expr) -> Expansion:
-        result = {(): ex.conjugate(weight)}
+        result: Expansion = {(): ex.conjugate(weight)}
         for atom in monomial:
             node = self._atoms.nodes[atom]
             real = self._is_real((atom,), ex.ONE)

@@ -173,7 +173,8 @@ def _clusters(
     comm: Any, rows: np.ndarray, normals: np.ndarray
 ) -> list[tuple[np.ndarray, np.ndarray]] | None:
     """A normal and a mask for each group of equal finite rows. None if there are too many."""
-    left, groups = np.isfinite(rows).all(axis=1), []
+    left = np.isfinite(rows).all(axis=1)
+    groups: list[tuple[np.ndarray, np.ndarray]] = []
     for _ in range(_MAX_DIRECTIONS + 1):
         mine = (rows[left.argmax()], normals[left.argmax()]) if left.any() else None
         first = next((offer for offer in comm.allgather(mine) if offer is not None), None)

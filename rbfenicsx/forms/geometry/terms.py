@@ -4,7 +4,8 @@ Each term is θ(μ) × data × Σ W[m] × monomial m. The numbers W, which vary 
 held in a Function. Terms then differ in that Function alone, and FFCx compiles them once.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import basix
@@ -32,6 +33,8 @@ class PatchFields:
     def __init__(self, mesh: Any) -> None:
         self._mesh = mesh
         self._spaces: dict[int, Any] = {}
+        # As a factor, it keeps the sum whose coefficient is 1 in the same shape as the others.
+        self.one = fem.Constant(mesh, default_scalar_type(1))
 
     def __call__(self, table: np.ndarray, patches: Patches, side: str | None) -> list[Node]:
         """One scalar for each column of a table that has a row for each patch."""
@@ -65,8 +68,12 @@ def collected(
     patches: Patches,
     fields: PatchFields,
     side: str | None,
+    signs: Mapping[ex.Expr, int],
 ) -> Node:
-    """The integrand that equals each expansion on its patch. Collective."""
+    """The integrand that equals each expansion on its patch. Collective.
+
+    `signs` holds those that are known of the factors in the weights.
+    """
     # Monomials are alike if they differ only in components, as those of ∇u · ∇v do.
     families: dict[tuple[Monomial, frozenset[Any]], Entries] = {}
     for patch, expansion in enumerate(expansions):
@@ -89,11 +96,14 @@ def collected(
             factor = ufl.conditional(symbolic.ordered(inside) > 0.5, factor, 0)
         products = [atoms.product(monomial) for monomial in columns]
         for theta, table in tables.items():
+            # The split would make a coefficient positive too, but with a kernel of its own.
+            if math.prod(signs.get(f, 1) ** abs(n) for f, n in symbolic.powers(theta)) < 0:
+                theta, table = -theta, -table
             if len(columns) == 1 and (table == table[0]).all():
                 total = table.item(0) * products[0]
             else:
                 weights = fields(table, patches, side)
-                total = add([w * p for w, p in zip(weights, products, strict=True)])
+                total = fields.one * add([w * p for w, p in zip(weights, products, strict=True)])
             terms.append(symbolic.to_ufl(theta, atoms.leaves) * (factor * total))
     return add(terms or [c.Zero()])
 
@@ -152,5 +162,5 @@ def _indefinite(tables: dict[ex.Expr, np.ndarray], columns: list[Monomial], atom
         matrices = np.zeros((len(table), len(number), len(number)))
         matrices[:, test, trial] = table.real
         values = np.linalg.eigvalsh(matrices + matrices.mT)
-        count += min(-values.min(), values.max()) > 1e-12 * abs(values).max()
+        count += int(min(-values.min(), values.max()) > 1e-12 * abs(values).max())
     return count
