@@ -90,9 +90,7 @@ class NonlinearProblem(Truth):
         self._forms = [_integrals(form, u) for form in self._frozen.forms[:-1]]
         if COMPLEX:
             self._analysis.check_holomorphic()
-        residual, *functionals = (
-            ufl.Form([measure.integral(node) for measure, node in form]) for form in self._forms
-        )
+        residual, *functionals = (_joined(form, {}) for form in self._forms)
         jacobian = _jacobian(residual, self._u)
         assembler = Assembler(layout, entity_maps)
         compiled = assembler.compile(residual), assembler.compile(jacobian)
@@ -288,6 +286,10 @@ def _distinct(measure: Measure, form: ufl.Form, u: Any) -> Measure:
     tags = integral.subdomain_id() != "everywhere" and id(integral.subdomain_data())
     on_subcells = bool(form.arguments()) and u.ufl_element().polyset_type.name != "standard"
     return replace(measure, key=(*measure.key, tags, on_subcells))
+
+
+def _joined(integrals: Integrals, replacements: dict[Any, Any]) -> ufl.Form:
+    return ufl.Form([m.integral(ufl.replace(node, replacements)) for m, node in integrals])
 
 
 def _jacobian(form: ufl.Form, u: Any) -> ufl.Form:
