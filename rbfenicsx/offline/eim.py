@@ -54,7 +54,6 @@ class Interpolation:
     Attributes:
         points: The magic points x_m.
         chosen: The snapshot that each basis vector came from.
-        pivots: The error of that snapshot at x_m, by which it was divided to give h_m.
         history: The largest relative error with 0, 1, ... terms.
     """
 
@@ -74,9 +73,9 @@ class Interpolation:
         self._noise = ROUND_OFF * largest(comm, self._residuals[:, self._candidates])
         self._errors = sizes / self._scales
         self._basis: list[np.ndarray] = []
+        self._coefficients: list[np.ndarray] = []
         self.points: list[Point] = []
         self.chosen: list[int] = []
-        self.pivots: list[complex] = []
         self.history = [float(self._errors.max(initial=0))]
 
     def __len__(self) -> int:
@@ -94,7 +93,17 @@ class Interpolation:
 
     def lagrange(self, size: int | None = None) -> np.ndarray:
         """The basis in which the coefficients are the values at the points. Collective."""
-        return to_lagrange(self.matrix()[:size, :size], self.basis[:size])
+        return _solved(self.matrix()[:size, :size].T, self.basis[:size], lower=False)
+
+    def lagrange_images(self, images: np.ndarray) -> np.ndarray:
+        """What a linear map makes of the Lagrange basis, from its images of the first `chosen`.
+
+        The map need not be known otherwise, so it can be the assembly of a form. Collective.
+        """
+        size = len(images)
+        triangle = np.array([each[self.chosen[:size]] for each in self._coefficients[:size]])
+        hierarchical = _solved(triangle.T, images, lower=True)
+        return _solved(self.matrix()[:size, :size].T, hierarchical, lower=False)
 
     def grow(self, tolerance: float, most: int, progress: bool | None = False) -> str:
         """Add terms until no relative error is above the tolerance. It may be called again.
@@ -128,14 +137,11 @@ class Interpolation:
         self._basis.append(vector)
         self.points.append(point)
         self.chosen.append(snapshot)
-        self.pivots.append(at_point[snapshot])
+        self._coefficients.append(at_point)
         self._errors = self._norms(residuals) / self._scales
         self.history.append(float(self._errors.max()))
         return True
 
 
-def to_lagrange(matrix: np.ndarray, block: np.ndarray) -> np.ndarray:
-    """From rows that are linear in the h_m, to the same of the Lagrange functions."""
-    if not block.size:
-        return block
-    return solve_triangular(matrix, block, trans="T", lower=True, unit_diagonal=True)
+def _solved(triangle: np.ndarray, block: np.ndarray, lower: bool) -> np.ndarray:
+    return solve_triangular(triangle, block, lower=lower) if block.size else block

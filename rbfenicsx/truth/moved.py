@@ -1,5 +1,6 @@
-"""Functions on a moved copy of their mesh."""
+"""A mesh under a geometric map: whether it folds, and Functions on a moved copy of it."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,17 @@ import ufl
 from dolfinx import fem, mesh
 
 from rbfenicsx.errors import InputError
+from rbfenicsx.forms.geometry import Geometry, maps
+
+
+def folds(geometry: Geometry, values: Mapping[str, np.ndarray]) -> bool:
+    """Whether a smooth map folds a cell. Other maps have coefficients that tell. Collective."""
+    mapping = geometry._map
+    if not isinstance(mapping, maps.SmoothMap) or not mapping._space.size:
+        return False
+    point = np.concatenate([np.ravel(values[name]) for name in mapping._space.names])
+    signs = mapping._determinants(point).real * mapping._determinants(mapping._space._median).real
+    return bool(geometry.mesh.comm.allreduce(int(not np.all(signs > 0))))
 
 
 def moved_function(u: Any, domain: mesh.Mesh, points: np.ndarray) -> Any:
