@@ -92,9 +92,11 @@ def study(given, published, count, **options):
     points, size = problem.parameters.sample(count), min(model.size, 20)
     analysis = rb.error_analysis(problem, model, points, sizes=[*range(5, size, 5), size])
     energy = energy_effectivities(given["a"], problem, model, points, size).mean()
-    output = (analysis.output_bounds["s"][-1] / analysis.output_errors["s"][-1]).mean()
+    output = analysis.output_bounds["s"][-1] / analysis.output_errors["s"][-1]
     say(f"{analysis}\n\nMean effectivities with {size} vectors (published with 20)")
-    say(f"  energy norm {energy:.2f} ({published[0]}), output {output:.2f} ({published[1]})")
+    say(f"  energy norm {energy:.2f} ({published[0]}), output {output.mean():.2f} ({published[1]})")
+    # The output's error passes through zero, and a few points near there rule the mean.
+    say(f"Median for the output: {np.median(output):.2f}")
 
 
 def main(quick=False):

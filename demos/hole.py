@@ -96,19 +96,20 @@ def draw(problem, model, points, path):
 
 # %% [markdown]
 # The output equals the load, so its error is the square of the error in the energy norm, and its
-# bound the square of the energy bound.
+# bound the square of the energy bound. Shear makes terms indefinite, so the stability bound is SCM.
+# It can fail at a rare point with a small Bi, which is then reported as not certified.
 
 
 # %%
 def main(quick=False):
     say = print if MPI.COMM_WORLD.rank == 0 else lambda *_: None
     problem = build(refinements=1 if quick else 4)
-    model = rb.reduce(problem, rtol=0.1 if quick else 1e-3, training=30 if quick else 1000)
+    model = rb.reduce(problem, rtol=0.1 if quick else 1e-3, training=30 if quick else 5000)
     say(f"{problem}\n{model}\n")
 
     sizes = [model.size] if quick else [5, 10, 15, 20]
     analysis = rb.error_analysis(problem, model, 5 if quick else 300, sizes=sizes)
-    output = analysis.output_bounds["s"][-1] / analysis.output_errors["s"][-1]
+    output = (analysis.output_bounds["s"] / analysis.output_errors["s"])[-1, analysis.certified[-1]]
     say(f"{analysis}\n\nMean effectivities with {sizes[-1]} vectors (published with 20)")
     say(f"  energy norm {np.sqrt(output).mean():.2f} (16.35), output {output.mean():.2f} (22.18)")
 

@@ -391,6 +391,8 @@ def test_what_cannot_be_mapped_is_refused():
         Geometry({1: s * x}, [laplacian(domain) * dx])
     with pytest.raises(rb.InputError, match=r"cannot map ufl\.CellDiameter"):
         split_on(s * x, ufl.CellDiameter(domain) * laplacian(domain) * dx)
+    with pytest.raises(rb.InputError, match="dP integral"):
+        split_on(s * x, x[0] * ufl.dP)
     with pytest.raises(rb.InputError, match="another mesh"):
         Geometry(s * x, [x[0] * dx]).pull_back(laplacian(square()) * dx)
 

@@ -53,7 +53,7 @@ def patches_of(mapping: maps.AffineMap, integral: ufl.Integral) -> Patches:
     mesh, labels = mapping._mesh, mapping._labels
     nodes = maps.cell_nodes(mesh)
     items: list[Patch] = []
-    if integral.integral_type() in ("cell", "vertex"):
+    if integral.integral_type() == "cell":
         cells, sides = _cells(len(labels), integral), 1
         local, points = np.zeros_like(cells), nodes[cells]
         found = maps.gathered(mesh.comm, labels[cells])
@@ -95,8 +95,7 @@ def _listed(integral: ufl.Integral) -> np.ndarray:
 
 
 def _cells(count: int, integral: ufl.Integral) -> np.ndarray:
-    everywhere = integral.subdomain_id() == "everywhere" or integral.integral_type() == "vertex"
-    return np.arange(count) if everywhere else _listed(integral)
+    return np.arange(count) if integral.subdomain_id() == "everywhere" else _listed(integral)
 
 
 def _facets(mapping: maps.AffineMap, integral: ufl.Integral) -> tuple[np.ndarray, ...]:

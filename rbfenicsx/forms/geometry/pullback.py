@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import ufl
 from ufl import classes as c
+from ufl.algorithms.analysis import extract_type
 
 from rbfenicsx.errors import InputError
 from rbfenicsx.forms.geometry import admissible, maps
@@ -78,6 +79,13 @@ class Geometry:
         if kind not in _KINDS or measure.shape_derivatives:
             what = "shape derivatives" if kind in _KINDS else f"{kind} integrals"
             raise InputError(f"`geometry` cannot map {what}. It maps dx, ds, dS and dP.")
+        if kind == "vertex":
+            if extract_type(integrand, (c.Grad, c.GeometricQuantity)):
+                raise InputError(
+                    "`geometry` cannot map x or a derivative in a dP integral. Write the vertex's "
+                    "physical position in the parameters instead."
+                )
+            return integrand
         if isinstance(self._map, maps.AffineMap):
             return self._affine(measure.template, integrand)
         return transformed(integrand, kind, domain, self._frames)

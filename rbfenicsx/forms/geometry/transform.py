@@ -86,7 +86,7 @@ def transformed(integrand: Node, kind: str, domain: Any, frames: Mapping[str, Fr
         else:
             done[node] = rebuild(node, *(done[operand] for operand in node.ufl_operands))
     frame = frames["+"]
-    scale = {"cell": frame.volume, "vertex": ufl.as_ufl(1)}.get(kind, frame.area)
+    scale = frame.volume if kind == "cell" else frame.area
     return done[integrand] * on_side(scale, default)
 
 
