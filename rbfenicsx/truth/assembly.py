@@ -39,7 +39,10 @@ def blocks_of(form: ufl.Form) -> Iterator[tuple[tuple[int, ...], ufl.Form]]:
     bilinear = any(x.number() == 1 for x in arguments)
     for block in (block for row in blocks for block in row) if bilinear else blocks:
         if block is not None and not block.empty():
-            yield tuple(x.part() for x in block.arguments()), block
+            yield (
+                tuple(x.part() for x in sorted(block.arguments(), key=lambda x: x.number())),
+                block,
+            )
 
 
 class Assembler:

@@ -13,7 +13,8 @@ def natural_product(a: ufl.Form) -> ufl.Form:
     A field that `a` does not differentiate in its own equation, such as a pressure, is measured in
     L² whatever its element.
     """
-    tests, trials = ([x for x in a.arguments() if x.number() == n] for n in (0, 1))
+    arguments = sorted(a.arguments(), key=lambda x: x.part() or 0)
+    tests, trials = ([x for x in arguments if x.number() == n] for n in (0, 1))
     form = 0
     for v, u in zip(tests, trials, strict=True):
         element, mesh = u.ufl_element(), u.ufl_function_space().ufl_domain()

@@ -1,6 +1,6 @@
 """Truth vectors on disk, in a form that any number of ranks can read.
 
-An unknown is addressed by a cell that holds it, known by its corners, and by its place in that cell.
+An unknown is addressed by a cell that holds it, known by its corners, and by its place there.
 Each rank writes its own unknowns to its own file.
 """
 
@@ -153,7 +153,7 @@ def identify(problem: Any) -> tuple[str, np.ndarray]:
     """A name and a response that tell a problem from others, on any number of ranks. Collective.
 
     The name covers the mesh and the parameters. The response, which costs one solve, covers the
-    forms: it has sums over the solution and the outputs at one point, and the inner product's trace.
+    forms: sums over the solution and the outputs at one point, and the inner product's trace.
     """
     frame, space = problem._frame, problem.parameters
     cells = sum(sum(_cell_names(V)[_owned_cells(V)].tolist()) for V in frame.layout.spaces)

@@ -57,6 +57,7 @@ class System:
     Attributes:
         terms: The matrices A_q.
         lift: On all unknowns: the boundary values, extended orthogonally to the free ones.
+        lift_load: The part of the load that the boundary values cause.
         multipliers: Which free unknowns have no equation of their own, as a pressure has not.
         null: Orthonormal vectors in the kernel of every A(μ), to which w is orthogonal.
         sketch: If set, makes a cheap stand-in for the Riesz representers of the residual.
@@ -200,6 +201,7 @@ class System:
                 products = [theta * c for c in self.lift.coefficients]
                 load += zip(products, -images, sizes, strict=True)
         self.load = VectorSum.of(load, self.rows)
+        self.lift_load = VectorSum.of(load[len(given.load) :], self.rows)
         self.functionals, self.offsets = {}, {}
         for name, terms in given.outputs.items():
             on_free = ((c, l[free], abs(l[free])) for c, l in terms)
