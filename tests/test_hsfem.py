@@ -180,6 +180,20 @@ def test_a_load_may_be_random_or_zero(plain):
     assert space.solve(0).statistics("s").mean == 0
 
 
+def test_a_form_is_read_anew_at_each_query(plain):
+    case, _, space = plain
+    f = case.f.copy()
+    L = ufl.inner(f, case.v) * case.dx
+    first = space.solve(L)
+    f.x.array[:] *= -3
+    second = space.solve(L)
+    f.x.array[:] = np.nan
+    with pytest.raises(rb.InputError, match="NaN"):
+        space.solve(L)
+    assert np.allclose(in_order(second.mean()), -3 * in_order(first.mean()))
+    assert np.isclose(second.statistics("s").std, 3 * first.statistics("s").std)
+
+
 def test_between_the_points_and_sobol_indices(plain):
     case, problem, space = plain
     expansion, points = space.solve(case.L), problem.parameters.sample(4)

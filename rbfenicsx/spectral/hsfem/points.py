@@ -93,6 +93,14 @@ class PointBasis(StochasticBasis):
             values[:, known < 0] = self.chaos._evaluate(self.fit(c), points[known < 0])
         return values
 
+    def each_at(self, sets: list[np.ndarray], point: np.ndarray) -> list[np.ndarray]:
+        """The values of many sets of functions at one point, without fitting each."""
+        if (known := self._numbers.get(point.tobytes())) is not None:
+            return [c[:, known] for c in sets]
+        factors = self._fitting @ self.chaos(point, extrapolate=True)
+        factors += (1 - factors.sum()) * self.weights
+        return [c @ factors for c in sets]
+
     @cached_property
     def _numbers(self) -> dict[bytes, int]:
         return {point.tobytes(): number for number, point in enumerate(self.points)}

@@ -1,27 +1,23 @@
 """The online stage: the random solution for a new forcing."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 
 from rbfenicsx.display import Report
-from rbfenicsx.errors import NotAffineError, ParameterError
-from rbfenicsx.forms.parameter import Parameter
-from rbfenicsx.forms.split import split
-from rbfenicsx.parallel import collectively
 from rbfenicsx.parameters.expressions import ONE
 from rbfenicsx.parameters.space import stream
 from rbfenicsx.spectral.expansion import Accuracy, Expansion
 from rbfenicsx.spectral.hsfem.collocation import Collocation, Tabulated, collocation, tabulate
 from rbfenicsx.spectral.hsfem.coupled import Coupled
+from rbfenicsx.spectral.hsfem.loads import Loads
 from rbfenicsx.spectral.hsfem.patches import Place
 from rbfenicsx.spectral.hsfem.points import STREAM, PointBasis
 from rbfenicsx.spectral.outputs import embedded
 from rbfenicsx.truth.affine import VectorSum
 from rbfenicsx.truth.assembly import Assembler
-from rbfenicsx.truth.discretise import _linear
 from rbfenicsx.truth.matrices import total
 
 _METHOD = "HSFEM"
@@ -38,6 +34,22 @@ def _outputs(
         left, right = (vectors, sample) if theta is None else (theta, vectors @ sample)
         found[name] = total(problem._comm, np.einsum("mi,im->m", left, right)) + offsets
     return found
+
+
+class _OnDemand(Mapping[str, np.ndarray]):
+    """The outputs at all points, which a query for fields need not pay for."""
+
+    def __init__(self, names: tuple[str, ...], find: Callable[[str], np.ndarray]) -> None:
+        self._names, self._find = names, cache(find)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self._find(name)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
 
 
 class Space(Report):
@@ -71,7 +83,8 @@ class Space(Report):
         error: float,
         converged: bool,
     ) -> None:
-        self._problem, self._basis, self._assembler = solver.problem, basis, assembler
+        self._problem, self._basis = solver.problem, basis
+        self._loads = Loads(solver.problem, assembler)
         self._frame, self._coupled, self._trial = solver.problem._frame, coupled, coupled.space
         self._functionals = {name: solver.output(name) for name in solver.problem.output_names}
         self._lift, self._boundary = solver.lift, None
@@ -113,20 +126,21 @@ class Space(Report):
         """The random solution with `L` in place of the problem's load. Collective.
 
         Args:
-            L: A linear form, or 0. It may be affine in the problem's parameters.
+            L: A linear form, or 0. It may be affine in the problem's parameters. Its Functions and
+                Constants are read now, so a loop can change them and pass the same form.
         """
-        load = self._load(L)
+        load = self._loads(L)
         vectors = self._coupled.solve(load.vectors)
         if self._boundary is None and load.coefficients == (ONE,):
-            outputs = {
-                name: self._trial.output(functional, vectors[0])
-                for name, (functional, _) in self._functionals.items()
-            }
-            return LocalExpansion(self, vectors[0], outputs, self._accuracy(load, outputs))
+            rows = _OnDemand(
+                self._problem.output_names,
+                lambda name: self._trial.output(self._functionals[name][0], vectors[0]),
+            )
+            return LocalExpansion(self, vectors[0], rows, self._accuracy(load, rows))
         # The problem is linear at each point, so a random factor of a load is one of its solution.
         sample = np.zeros((self._frame.rows, self._basis.size), vectors.dtype)
         factors = tabulate(self._problem, self._basis.points, load).theta
-        for vector, theta in zip(vectors, np.transpose(factors), strict=True):
+        for vector, theta in zip(vectors, factors.T, strict=True):
             sample += theta * self._trial.sample(vector)
         if self._boundary is not None:
             sample += self._boundary
@@ -143,28 +157,6 @@ class Space(Report):
             rank=round(self.local_size) + 1,
             solves=len(vectors),
         )
-
-    def _load(self, L: Any) -> VectorSum:
-        problem, layout = self._problem, self._frame.layout
-        with collectively(layout.comm):
-            L = _linear("`L`", L, list(layout.spaces), [{0}])
-        if problem._geometry is not None:
-            L = problem._geometry.pull_back(L)
-        specs = {each._spec for each in L.constants() if isinstance(each, Parameter)}
-        if unknown := sorted(spec.name for spec in specs - set(problem.parameters._specs)):
-            raise ParameterError(
-                f"`L` holds {unknown}, which the problem does not. Use a fem.Constant for a value "
-                "that is fixed, or make the problem with a load that holds these parameters."
-            )
-        terms = [] if L.empty() else [(ONE, L)]
-        if specs:
-            try:
-                parts = split(L)
-            except NotAffineError as error:
-                raise NotAffineError(f"`solve` needs an affine `L`. {error}") from error
-            terms = list(zip(parts._expressions, parts.terms, strict=True))
-        vectors = [(theta, self._assembler.vector(term)[layout.free]) for theta, term in terms]
-        return VectorSum.of(((theta, f, abs(f)) for theta, f in vectors), self._frame.rows)
 
     @cached_property
     def _spots(self) -> Collocation:
@@ -241,5 +233,5 @@ class LocalExpansion(Expansion):
     def field(self, mu: Any, *, extrapolate: bool = False) -> Any:
         """The field at one point, a new Function."""
         point, _ = self._space._problem._one_point(mu, extrapolate)
-        by_box = [self._basis._evaluate(each, point[None])[:, 0] for each in self._trial.functions]
+        by_box = self._space._basis.each_at(self._trial.functions, point)
         return self._function(self._trial.combine(self._vector, by_box))
