@@ -357,3 +357,15 @@ def test_refusals():
         reaction().problem.reconstruct(spot_model(), [-0.5, -0.5, 1])
     with pytest.raises(rb.InputError, match="max_terms"):
         rb.reduce(problem, max_terms=0)
+
+
+@pytest.mark.serial
+def test_start_and_checkpoint(tmp_path):
+    case, options = spot(), {"training": 30, "dual": False}
+    rough = rb.reduce(case.problem, rtol=1e-3, checkpoint=tmp_path / "run", **options)
+    again = rb.reduce(case.problem, rtol=1e-3, checkpoint=tmp_path / "run", **options)
+    points = case.problem.parameters.sample(3, seed=2)
+    assert again.evaluate(points).error_bound == pytest.approx(rough.evaluate(points).error_bound)
+    fine = rb.reduce(case.problem, rtol=1e-5, start=rough, **options)
+    assert np.array_equal(fine.history.points[: rough.size], rough.history.points)
+    check_estimates(case, fine, points)
