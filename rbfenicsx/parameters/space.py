@@ -109,6 +109,11 @@ class ParameterSpace:
     def _median(self) -> np.ndarray:
         return self._from_unit(np.full((1, self.size), 0.5))[0]
 
+    @cached_property
+    def _generic(self) -> np.ndarray:
+        """A fixed point near the median, but free of its symmetries."""
+        return self._from_unit(0.5 + 0.15 * np.cos(1 + np.arange(self.size))[None])[0]
+
     def _points(self, mu: Any, extrapolate: bool = False) -> tuple[np.ndarray, bool]:
         """Check `mu`. Return it as an array of shape (M, size), and whether it was one point."""
         if type(mu) is dict or (type(mu) is not np.ndarray and isinstance(mu, Mapping)):

@@ -14,6 +14,7 @@ from rbfenicsx.online.model import Model
 from rbfenicsx.parallel import Comm, collectively
 from rbfenicsx.parameters.table import CoefficientTable
 from rbfenicsx.truth.basis_file import load_with_basis, save_with_basis
+from rbfenicsx.truth.moved import folds, moved_function
 
 
 class Truth:
@@ -21,6 +22,7 @@ class Truth:
 
     # Picks the trainer.
     _kind = "steady"
+    _geometry: Any = None
 
     def __init__(
         self, table: CoefficientTable, output_names: tuple[str, ...], comm: Comm, rows: int
@@ -67,6 +69,22 @@ class Truth:
             zeros,
             zeros == 0 if zeros.ndim else True,
         )
+
+    def physical(self, u: Any, mu: Any, *, extrapolate: bool = False) -> Any:
+        """A copy of the Function `u` on a copy of the mesh that `geometry` has moved to `mu`."""
+        point, _ = self._one_point(mu, extrapolate)
+        if self._geometry is None:
+            raise InputError("The problem has no `geometry`, so its fields are physical already.")
+        self._refuse_fold(point)
+        points = self._geometry.physical_points(self.parameters._by_name(point))
+        return moved_function(u, self._geometry.mesh, points)
+
+    def _refuse_fold(self, point: np.ndarray) -> None:
+        if self._geometry is not None and folds(self._geometry, self.parameters._by_name(point)):
+            raise ParameterError(
+                f"The geometry folds at {self.parameters._describe(point)}. Keep the parameters "
+                "where the map is one-to-one."
+            )
 
     def save(self, model: Model, path: str | os.PathLike[str]) -> None:
         """Write the model file, and the basis into the folder `PATH.vectors` beside it."""

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from rbfenicsx import checks
-from rbfenicsx.errors import InputError, NotAffineError, ParameterError, SolveError
-from rbfenicsx.forms.geometry import Geometry
+from rbfenicsx.errors import InputError, NotAffineError, SolveError
 from rbfenicsx.online.model import Model
 from rbfenicsx.truth.base import Truth
 from rbfenicsx.truth.coercivity import HermitianPencil
@@ -18,7 +17,6 @@ from rbfenicsx.truth.direct import UNIT, Direct
 from rbfenicsx.truth.discretise import state
 from rbfenicsx.truth.infsup import Anchor
 from rbfenicsx.truth.matrices import SCALAR
-from rbfenicsx.truth.moved import folds, moved_function
 from rbfenicsx.truth.operator import Inverse, SparseInverse
 from rbfenicsx.truth.product import random_vector
 from rbfenicsx.truth.system import System
@@ -51,7 +49,6 @@ class Problem(Truth):
         output_names: The names of the outputs.
     """
 
-    _geometry: Geometry | None = None
     _direct: Direct | None = None
     _entity_maps: Sequence[Any] | None = None
 
@@ -123,15 +120,6 @@ class Problem(Truth):
         point, theta = self._one_point(mu, extrapolate)
         return self._frame.field(theta, self._reduced_solutions(model, point[None], size)[0])
 
-    def physical(self, u: Any, mu: Any, *, extrapolate: bool = False) -> Any:
-        """A copy of the Function `u` on a copy of the mesh that `geometry` has moved to `mu`."""
-        point, _ = self._one_point(mu, extrapolate)
-        if self._geometry is None:
-            raise InputError("The problem has no `geometry`, so its fields are physical already.")
-        self._refuse_fold(point)
-        points = self._geometry.physical_points(self.parameters._by_name(point))
-        return moved_function(u, self._geometry.mesh, points)
-
     def stability_constant(self, mu: Any, *, kind: str, extrapolate: bool = False) -> Any:
         """The "coercivity" or "inf-sup" constant in the inner product, at a point or a batch."""
         checks.one_of("kind", kind, ("coercivity", "inf-sup"))
@@ -158,13 +146,6 @@ class Problem(Truth):
         yield problem, UNIT
         problem._pencil.close()
         inverse._solver.close()
-
-    def _refuse_fold(self, point: np.ndarray) -> None:
-        if self._geometry is not None and folds(self._geometry, self.parameters._by_name(point)):
-            raise ParameterError(
-                f"The geometry folds at {self.parameters._describe(point)}. Keep the parameters "
-                "where the map is one-to-one."
-            )
 
     @cached_property
     def _pencil(self) -> HermitianPencil:

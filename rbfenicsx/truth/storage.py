@@ -161,7 +161,7 @@ def identify(problem: Any) -> tuple[str, np.ndarray]:
     name = key_of(
         problem._kind, frame.comm.allreduce(cells), frame.size, parameters, problem.output_names
     )
-    point = space._from_unit(0.5 + 0.15 * np.cos(1 + np.arange(space.size))[None])[0]
+    point = space._generic
     sums, outputs = np.zeros(2, complex), np.zeros(len(problem.output_names), complex)
     try:
         for i, u in enumerate(_flattened(problem.solve(point))):

@@ -16,6 +16,8 @@ from rbfenicsx.uq.moments import Average, Moments, Tally, student_quantile
 from rbfenicsx.uq.study import Study
 
 SCRAMBLINGS = 32
+# With a checkpoint, samples are taken in pieces that grow until each takes about this long.
+_SAVE_SECONDS = 5
 
 
 class TimedTruth:
@@ -43,7 +45,9 @@ class TimedTruth:
         leads = self._study.groups.mesh_comm.rank == 0
         mine = [self._seconds, self._count * leads, self._first or 0, leads and bool(self._first)]
         seconds, count, first, firsts = np.sum(self._study.comm.allgather(mine), axis=0)
-        return seconds / count if count else first / firsts
+        if count or firsts:
+            return seconds / count if count else first / firsts
+        return self._study.groups.journal.get("truth cost")
 
 
 class Level:
@@ -68,8 +72,11 @@ class Level:
         self.fine, self.coarse = fine, coarse
         method = "random" if fine is None else method
         self.design = study.design(LEVEL, number, method=method, replicates=SCRAMBLINGS)
-        self.tally = Tally()
-        self._seconds = 0.0
+        self.tally, self._key = Tally(), f"level {number}"
+        self._seconds, saved = study.groups.journal.get(self._key) or (0.0, [])
+        for replicate, *moments in saved:
+            self.tally.add(replicate, Moments(*moments))
+        self._piece = study.groups.count if fine is None else 1024 * study.comm.size
 
     def moments(self, points: np.ndarray, fine: np.ndarray) -> Moments:
         """The moments of x = fine - coarse and y = fine + coarse."""
@@ -80,9 +87,27 @@ class Level:
 
     def extend(self, count: int) -> None:
         """Sample on until the level holds `count` samples. Collective."""
+        journal = self._study.groups.journal
+        while (left := count - self.tally.count) > 0:
+            begin = perf_counter()
+            self._sample_to(self.tally.count + (min(left, self._piece) if journal.active else left))
+            self.save()
+            if self._piece <= left and self._study.comm.bcast(
+                perf_counter() - begin < _SAVE_SECONDS
+            ):
+                self._piece *= 2
+
+    def save(self) -> None:
+        journal = self._study.groups.journal
+        if journal.active:
+            moments = [[key, m.count, m.origin, m.sums] for key, m in self.tally.replicates.items()]
+            journal.put(self._key, [self._seconds, moments])
+            if self.fine is None:
+                journal.put("truth cost", self._truth.cost())
+            journal.flush()
+
+    def _sample_to(self, count: int) -> None:
         study, truth = self._study, self.fine is None
-        if count <= self.tally.count:
-            return
         mine, seconds, last = Tally(), 0.0, perf_counter()
 
         def consume(replicate: int, points: np.ndarray) -> None:

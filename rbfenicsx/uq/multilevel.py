@@ -1,5 +1,6 @@
 """Model and variance reduction: multilevel Monte Carlo whose levels are basis sizes."""
 
+import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -63,6 +64,8 @@ def mvr(
     comm: Comm | None = None,
     confidence: float = 0.95,
     part: str = "real",
+    step: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     _depth: int | None = None,
 ) -> Any:
     """The mean and variance of a truth output, from few truth solves. Collective.
@@ -86,6 +89,9 @@ def mvr(
             each group of ranks has built the same problem.
         confidence: The probability with which each interval holds the true value.
         part: "real", "imag" or "abs" of a complex output.
+        step: For a time-dependent problem, the index into its times. The default is the last.
+        checkpoint: A file in which to note progress. The same call resumes from it, on any number
+            of ranks.
 
     Returns:
         `Statistics` with the levels' figures, or a dict of them for a list of names.
@@ -96,7 +102,7 @@ def mvr(
     begin = perf_counter()
     check_source("problem", problem, "problem")
     check_source("model", model, "model")
-    study = Study(problem, output, seed, comm, confidence, part)
+    study = Study(problem, output, seed, comm, confidence, part, step)
     with collectively(study.comm):
         _check_match(study, model)
         method = checks.one_of("method", method, ("random", "sobol"))
@@ -108,16 +114,22 @@ def mvr(
         study.values(model, study.space._median[None])
     study.agree(levels=sizes, samples=counts, tolerance=goal, method=method, model=model.size)
 
-    truth, pilot = TimedTruth(study, problem), None
-    if sizes is None or counts is None:
+    if checkpoint is not None:
+        study.open_checkpoint(checkpoint, problem, model, (sizes, counts, goal, method, _depth))
+    truth, pilot, journal = TimedTruth(study, problem), None, study.groups.journal
+    if (choice := journal.get("choice")) is not None:
+        sizes, costs = tuple(choice[0]), choice[1]
+    elif sizes is None or counts is None:
         depth = len(counts) - 1 if counts else _depth
         solves = min(FEWEST, counts[0]) if counts else FEWEST
         pilot = Pilot(study, truth, model, sizes or candidate_sizes(model.size, depth or 0), solves)
         sizes, costs = study.comm.bcast(_choose(study, pilot, goal, sizes, counts, depth))
+        journal.put("choice", [list(sizes), costs])
     ends = pairwise([None, *sizes, None])
     chain = [Level(study, truth, model, k, *pair, method) for k, pair in enumerate(ends)]
     if pilot is not None:
         chain[0].tally.add(0, study.comm.bcast(chain[0].moments(pilot.points, pilot.truth)))
+        chain[0].save()
 
     if counts is None:
         assert goal is not None
@@ -214,8 +226,10 @@ def _sample_to(goal: _Goal, study: Study, chain: Sequence[Level], costs: np.ndar
     """Add samples in rounds until the goal is met, or return why it cannot be. Collective."""
     sobol = np.array([level.design.method == "sobol" for level in chain])
     counts = np.where(sobol, 4 * SCRAMBLINGS, 4 * FEWEST).clip(max=goal.most)
-    counts[0] = FEWEST
+    counts[0], journal = FEWEST, study.groups.journal
+    counts = counts if (saved := journal.get("counts")) is None else saved
     while True:
+        journal.put("counts", counts)
         for level, count in zip(chain, counts, strict=True):
             level.extend(int(count))
         mean = multilevel_mean(chain, study.confidence)

@@ -55,6 +55,7 @@ def collocation(
     comm: Comm | None = None,
     confidence: float = 0.95,
     part: str = "real",
+    step: int | None = None,
 ) -> Any:
     """Integrate an output over the sparse grid of a level. Collective.
 
@@ -69,6 +70,7 @@ def collocation(
         seed, confidence: Accepted as by the other estimators. Nothing here is random.
         comm: The ranks that share the points, as in `monte_carlo`.
         part: "real", "imag" or "abs" of a complex output.
+        step: For a time-dependent problem, the index into its times. The default is the last.
 
     Returns:
         `Statistics` with the raw moments, or a dict of them for a list of names.
@@ -77,7 +79,7 @@ def collocation(
         AccuracyWarning: If the grid's negative weights make the variance negative.
     """
     check_source("source", source, "problem or a model")
-    study = Study(source, output, seed, comm, confidence, part)
+    study = Study(source, output, seed, comm, confidence, part, step)
     with collectively(study.comm):
         level, size = checks.whole_number("level", level), check_size(source, size)
         points, weights, _ = smolyak(study.space, level)

@@ -33,6 +33,7 @@ def monte_carlo(
     comm: Comm | None = None,
     confidence: float = 0.95,
     part: str = "real",
+    step: int | None = None,
 ) -> Any:
     """Sample an output, in memory that does not grow with the count. Collective.
 
@@ -52,12 +53,13 @@ def monte_carlo(
             a model this process alone.
         confidence: The probability with which each interval holds the true value.
         part: "real", "imag" or "abs" of a complex output.
+        step: For a time-dependent problem, the index into its times. The default is the last.
 
     Returns:
         `Statistics` with moments, quantiles and the density, or a dict for a list of names.
     """
     check_source("source", source, "problem or a model")
-    study = Study(source, output, seed, comm, confidence, part)
+    study = Study(source, output, seed, comm, confidence, part, step)
     with collectively(study.comm):
         samples = checks.whole_number("samples", samples, 2)
         method = checks.one_of("method", method, METHODS)

@@ -8,6 +8,8 @@ import numpy as np
 
 from rbfenicsx import checks
 from rbfenicsx.errors import InputError, SolveError
+from rbfenicsx.journal import key_of
+from rbfenicsx.online.checkpoint import Checkpoint
 from rbfenicsx.online.model import Model
 from rbfenicsx.parallel import Comm, Groups, collectively, one_thread_a_rank
 from rbfenicsx.uq.designs import Design
@@ -64,7 +66,14 @@ class Study:
     """
 
     def __init__(
-        self, source: Any, output: Any, seed: Any, comm: Comm | None, confidence: Any, part: Any
+        self,
+        source: Any,
+        output: Any,
+        seed: Any,
+        comm: Comm | None,
+        confidence: Any,
+        part: Any,
+        step: Any,
     ) -> None:
         _keep_freed_memory()
         self.space = source.parameters
@@ -84,10 +93,16 @@ class Study:
                     f"`confidence` must lie between 0 and 1, such as 0.95, not {confidence!r}."
                 )
             self.confidence = float(confidence)
+            times = source._core.result_shape if is_model(source) else source._result_shape
+            if step is not None and not times:
+                raise InputError("`step` picks a time of a TimeProblem. Leave it out here.")
+            self.step = (
+                -1 if step is None else checks.whole_number("step", step, -times[0], times[0] - 1)
+            )
 
     def agree(self, **options: Any) -> None:
         """Refuse options that differ among the ranks, which would then wait for ever."""
-        options |= {"output": self.names, "seed": self.seed, "part": self.part}
+        options |= {"output": self.names, "seed": self.seed, "part": self.part, "step": self.step}
         everyone = self.comm.allgather(options | {"confidence": self.confidence})
         for name, value in everyone[0].items():
             if any(other[name] != value for other in everyone):
@@ -96,12 +111,26 @@ class Study:
                     "divide the samples among themselves."
                 )
 
+    def open_checkpoint(self, path: Any, problem: Any, model: Any, arguments: tuple) -> None:
+        """Keep a journal in this file, unless it is that of another run. Collective."""
+        point = self.space._generic
+        with collectively(self.comm):
+            response = np.vstack([self.values(source, point[None]) for source in (problem, model)])
+        identity = {
+            "problem": key_of(self.space._rows()),
+            "model": key_of(model.size, model.history.points),
+            "arguments": key_of(
+                arguments, self.names, self.seed, self.part, self.step, self.confidence
+            ),
+        }
+        self.groups.journal = Checkpoint(path, self.comm, identity, response)
+
     def design(self, *key: int, method: str = "random", replicates: int = 1) -> Design:
         return Design(self.space, self.seed, key, method, 1 if method == "random" else replicates)
 
     def values(self, source: Any, points: np.ndarray, size: int | None = None) -> np.ndarray:
         """The outputs at the points, one column each. Collective on the mesh for a problem."""
-        return self._real(source._sample(points, self.names, size), points)
+        return self._real(self._at_step(source._sample(points, self.names, size)), points)
 
     def bounded_values(
         self, model: Any, points: np.ndarray, size: int | None
@@ -113,11 +142,15 @@ class Study:
         found = model.evaluate(points, size=size)
         values = np.stack([found.outputs[name] for name in self.names], axis=1)
         bounds = np.stack([found.output_bounds[name] for name in self.names], axis=1)
-        certified = np.asarray(found.certified)
+        values, bounds = self._at_step(values), self._at_step(bounds)
+        certified = self._at_step(found.certified[:, None])[:, 0]
         if not certified.all():
             # Only `_sample` tells a point that is ill posed from one that lacks a bound.
             model._sample(points[~certified], self.names, size)
         return self._real(values, points), np.fmin(bounds, np.inf), bool(certified.all())
+
+    def _at_step(self, values: np.ndarray) -> np.ndarray:
+        return values[..., self.step] if values.ndim == 3 else values
 
     def _real(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:
         if not np.isfinite(values).all():
