@@ -50,7 +50,7 @@ class StackSum:
         for label, pattern in enumerate(patterns):
             cells, terms = np.flatnonzero(labels.ravel() == label), np.flatnonzero(pattern)
             rows = np.empty((len(terms), len(cells) * stacks[0][0].size), stacks[0].dtype)
-            for row, q in zip(rows, terms, strict=True):
+            for row, q in zip(rows, terms.tolist(), strict=True):
                 row[:] = stacks[q][cells].ravel()
             self._groups.append((cells, terms, rows))
 

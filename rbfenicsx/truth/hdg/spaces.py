@@ -47,6 +47,8 @@ class Spaces(Layout):
         self.Q = fem.functionspace(mesh, ("DG", degree, (dim,)))
         self.M = fem.functionspace(skeleton, ("DG", degree if dim > 1 else 0))
         super().__init__([self.V, self.M], ())
+        # The trace is no field of its own: the two must not be weighted apart.
+        self.fields = np.zeros(self.rows, dtype=int)
         self.assembler = Assembler(self, [to_mesh])
         self.cells = topology.index_map(dim).size_local
         self._facet_dofs = self.M.dofmap.list[to_mesh.sub_topology_to_topology(every, True)]

@@ -129,4 +129,5 @@ class TermBuilder:
         space = self.parameters
         table = CoefficientTable.of(space, {"terms": [c for c, _ in terms]})
         weights = table.coefficients(space._median[None])[0]
-        return sum(weight * array for weight, (_, array) in zip(weights, terms, strict=True))
+        parts = (weight * array for weight, (_, array) in zip(weights, terms, strict=True))
+        return np.asarray(sum(parts))
