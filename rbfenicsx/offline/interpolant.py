@@ -200,7 +200,9 @@ class FormInterpolation:
                 whole[:, free] = vector / max(size, 1e-150)
                 vector = product.riesz(matrix.apply(whole, adjoint=bool(step % 2))[:, free])
                 size = product.norms(vector)[0]
-            on_lifts = product.dual_norms(matrix.apply(lifts)[:, free]) if len(lifts) else ()
+            on_lifts = (
+                product.dual_norms(matrix.apply(lifts)[:, free]) if len(lifts) else np.zeros(0)
+            )
             found.append([size, *on_lifts])
         matrix.petsc.destroy()
         return np.array(found)
