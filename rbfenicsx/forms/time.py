@@ -68,27 +68,28 @@ class Piece(NamedTuple):
 
 
 class Clock:
-    """Splits what holds the time. Collective if `pull_back` is.
+    """Splits what holds the time. Not collective, unless a pull-back is.
 
     Attributes:
-        pull_back: Turns a form on the physical domain into one on the mesh.
         now: The time in the terms that do not separate.
         specs: The parameters met so far.
     """
 
-    def __init__(self, domain: Any, times: np.ndarray, pull_back: Callable[[Any], Any]) -> None:
-        self._domain, self.pull_back = domain, pull_back
+    def __init__(self, domain: Any, times: np.ndarray) -> None:
+        self._domain = domain
         self._parameter = Parameter(domain, _NAME, (float(times[0]), float(times[-1])))
         # With no value, a constant counts as a field and stays out of the coefficients.
         self._opaque = ufl.Constant(domain.ufl_domain())
         self.now = fem.Constant(domain, default_scalar_type(times[0]))
         self.specs: list[Spec] = []
 
-    def split_form(self, form: ufl.Form) -> list[Piece]:
+    def split_form(
+        self, form: ufl.Form, pull_back: Callable[[Any], Any] = lambda f: f
+    ) -> list[Piece]:
         """The form as a sum of pieces, as few as possible of which move."""
         clocks = [each for each in form.constants() if isinstance(each, Time)]
         # A Constant keeps its present value in the pull-back, but a parameter does not.
-        form = self.pull_back(ufl.replace(form, dict.fromkeys(clocks, self._parameter)))
+        form = pull_back(ufl.replace(form, dict.fromkeys(clocks, self._parameter)))
         try:
             parts = split(form)
         except NotAffineError:
@@ -111,8 +112,7 @@ class Clock:
         product = sum(expression[i] * symbol[i] for i in np.ndindex(shape))
         units = np.eye(int(np.prod(shape)), dtype=int).reshape(-1, *shape)
         pieces = []
-        # A point measure, since a pull-back does not scale it.
-        for theta, term, moves in self.split_form(product * ufl.dP(self._domain)):
+        for theta, term, moves in self.split_form(product * ufl.dx(self._domain)):
             integrand = add([integral.integrand() for integral in term.integrals()])
             entries = np.empty(len(units), object)
             for i, unit in enumerate(units):

@@ -33,6 +33,8 @@ def train_transient(job: Job) -> Trained:
             "A TimeProblem is reduced by Galerkin projection, with no dual basis. Leave out `dual` "
             "and `projection`."
         )
+    if job.start is not None:
+        raise InputError("A model of a TimeProblem cannot be enlarged. Leave out `start`.")
     certificate = certify_transient(job)
     training = PodGreedy(job, certificate)
     reason = training.run()

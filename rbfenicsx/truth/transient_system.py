@@ -61,18 +61,22 @@ class Evolution:
         self.scheme, self.comm = scheme, self.layout.comm
         every = [m, a, L, *(outputs or {}).values(), inner_product]
         self.geometry = shape = None if geometry is None else Geometry(geometry, every)
-        clock = Clock(spaces[0].mesh, times, (lambda f: f) if shape is None else shape.pull_back)
+        clock = Clock(spaces[0].mesh, times)
+        pull_back = (lambda f: f) if shape is None else shape.pull_back
         sampler, assembler = (
             Sampler(self.layout, clock, times),
             _Recompiling(self.layout, entity_maps),
         )
 
         def bilinear(form: ufl.Form) -> Terms:
-            return [(theta, assembler.matrix(term)) for theta, term, _ in clock.split_form(form)]
+            return [
+                (theta, assembler.matrix(term))
+                for theta, term, _ in clock.split_form(form, pull_back)
+            ]
 
         def linear(what: str, form: Any, vector_of: Callable[..., Any], when: slice) -> Series:
             form = _linear(what, form, spaces, [{0}] if what == "`L`" else [{1}, {0}])
-            pieces = [] if form.empty() else clock.split_form(form)
+            pieces = [] if form.empty() else clock.split_form(form, pull_back)
             return sampler.series(sampler.terms(pieces, vector_of, when))
 
         # Implicit Euler never uses the load at the first time, where it may be undefined.
@@ -81,12 +85,12 @@ class Evolution:
             name: linear(f"The output {name!r}", form, assembler.functional, slice(None))
             for name, form in (outputs or {}).items()
         }
-        values, stiffness, mass = Values(sampler), bilinear(a), bilinear(m)
+        values, stiffness, mass = Values(sampler, geometry), bilinear(a), bilinear(m)
         first, boundary = values.initial(initial), values.boundary(given)
         self.parameters = ParameterSpace([*clock.specs, *(shape.specs if shape else ())])
         product = None
         if inner_product is not None:
-            product = _fixed_product(clock.pull_back(inner_product), assembler)
+            product = _fixed_product(pull_back(inner_product), assembler)
         self.steady = System(
             Discretisation(
                 self.layout,

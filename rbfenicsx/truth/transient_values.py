@@ -90,8 +90,8 @@ def _condition(given: tuple[Any, ...], spaces: Sequence[fem.FunctionSpace]) -> C
 class Values:
     """Interpolates values in the problem's spaces. Its methods are collective."""
 
-    def __init__(self, sampler: Sampler) -> None:
-        self._sampler, self._layout = sampler, sampler.layout
+    def __init__(self, sampler: Sampler, geometry: Any) -> None:
+        self._sampler, self._layout, self._geometry = sampler, sampler.layout, geometry
 
     def initial(self, value: Any) -> list[Term]:
         """The terms of the state at the first time, boundary unknowns included."""
@@ -154,8 +154,23 @@ class Values:
             return [Piece(ONE, value, False)]
         if value.ufl_shape != shape or value.ufl_free_indices or extract_arguments(value):
             raise InputError(f"{what} must have the shape {shape}, and no trial or test function.")
-        pieces = self._sampler.clock.split_expression(value)
+        pieces = self._sampler.clock.split_expression(self._on_mesh(what, value))
         return [piece._replace(term=_source(what, piece.term, space)) for piece in pieces]
+
+    def _on_mesh(self, what: str, value: Any) -> Any:
+        """The expression with x at its physical position."""
+        if self._geometry is None:
+            return value
+        found = extract_type(value, (ufl.classes.GeometricQuantity, ufl.classes.Derivative))
+        if found and not (
+            isinstance(self._geometry, ufl.core.expr.Expr)
+            and all(isinstance(each, ufl.SpatialCoordinate) for each in found)
+        ):
+            raise InputError(
+                f"With `geometry`, {what} may hold x only if the map is one UFL vector, and no "
+                "derivative or normal. Interpolate it in a Function, which moves with the mesh."
+            )
+        return ufl.replace(value, dict.fromkeys(found, self._geometry))
 
     def _vector(self, what: str, place: Place, mask: np.ndarray, source: Any) -> np.ndarray:
         layout, vector = self._layout, np.zeros(self._layout.rows, SCALAR)
