@@ -341,7 +341,7 @@ def test_facet_terms_on_a_moved_domain():
     s = rb.Parameter(domain, "s", (0, 0.5))
     dx, ds, dS = (measure(degree=2) for measure in (ufl.dx, ufl.ds, ufl.dS))
     F = (inner(grad(u), grad(v)) - inner(8 * x[0], v)) * dx + inner(u + u**2, v) * ds
-    F += inner(ufl.conditional(ufl.real(u) > s, u - s, 0), v) * dx
+    F += inner(ufl.conditional(ufl.real(u - s) > 0, u - s, 0), v) * dx
     F += inner(3 * ufl.exp(ufl.avg(u) / 2) * ufl.jump(u), ufl.jump(v)) * dS
     geometry = ufl.as_vector([x[0], x[1] * (1 + s * x[0])])
     problem = rb.NonlinearProblem(F, u, outputs={"mean": u * dx}, geometry=geometry)
