@@ -97,15 +97,27 @@ class Chaos(StochasticBasis):
 
         They come from a Gauss rule, or a sparse grid if there are many parameters.
         """
-        columns = range(self.parameters.size)
-        points, weights = self._rule(columns)
+        points, weights = self._rule(range(self.parameters.size))
         values = np.asarray(function(self.parameters._by_name(points)))
         if values.shape != (len(points),) or not np.isfinite(values).all():
             raise InputError("`function` must give one finite number for each point of a batch.")
-        return sum(
-            (weights[-1, part] * values[part]) @ self._values(points[part], columns, self.indices)
-            for part in _chunks(len(points), self.size)
-        )
+        return self._integrals(points, weights[-1] * values)
+
+    def _project_sparingly(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """For a costly function of an array of points. It is exact for those of the chaos."""
+        rules = [axis.polynomials.gauss_rule(axis.size) for axis in self._axes]
+        if 0 < len(rules) < 32 and math.prod(axis.size for axis in self._axes) < 8 * self.size:
+            germs, weights = _tensor_rule(rules)
+        else:
+            germs, (_, weights), _ = smolyak(self._germs(range(len(rules))), self.degree)
+        points = self._to_parameters(range(len(rules)), germs)
+        values = function(points)
+        # A sparse grid's weights magnify round-off, so a large mean is kept out of the sums.
+        return self._integrals(points, weights * (values - values[0])) + values[0] * self._one
+
+    def _integrals(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        columns, parts = range(self.parameters.size), _chunks(len(points), self.size)
+        return sum(weights[p] @ self._values(points[p], columns, self.indices) for p in parts)
 
     @cached_property
     def triple_products(self) -> sparse.coo_array:
@@ -252,14 +264,18 @@ class Chaos(StochasticBasis):
         """Points in some components, and the weights of a coarse and a fine rule on them."""
         axes = [self._axes[i] for i in columns]
         if 0 < len(axes) < 3 and math.prod(len(axis.nodes) for axis in axes) < 2**16:
-            grid = np.meshgrid(*(axis.nodes for axis in axes), indexing="ij")
-            weights = np.ravel(math.prod(np.ix_(*(axis.weights for axis in axes))))
-            return np.stack(grid, axis=-1).reshape(-1, len(axes)), np.array([weights] * 2)
-        germs = ParameterSpace([Spec("germ", (len(axes),), tuple(axis.germ for axis in axes))])
-        points, weights, _ = smolyak(germs, self.degree + 2)
-        for column, axis in zip(points.T, axes, strict=True):
-            column[:] = axis.to_parameter(column)
-        return points, weights
+            points, weights = _tensor_rule([(axis.nodes, axis.weights) for axis in axes])
+            return points, np.array([weights] * 2)
+        germs, weights, _ = smolyak(self._germs(columns), self.degree + 2)
+        return self._to_parameters(columns, germs), weights
+
+    def _germs(self, columns: Sequence[int]) -> ParameterSpace:
+        laws = tuple(self._axes[i].germ for i in columns)
+        return ParameterSpace([Spec("germ", (len(laws),), laws)])
+
+    def _to_parameters(self, columns: Sequence[int], germs: np.ndarray) -> np.ndarray:
+        values = [self._axes[i].to_parameter(z) for i, z in zip(columns, germs.T, strict=True)]
+        return np.reshape(values, germs.T.shape).T
 
     def _values(
         self, points: np.ndarray, columns: Sequence[int], indices: np.ndarray
@@ -284,6 +300,12 @@ class Chaos(StochasticBasis):
         parts = _chunks(len(points), self.size)
         columns = range(self.parameters.size)
         return np.hstack([c @ self._values(points[p], columns, self.indices).T for p in parts])
+
+
+def _tensor_rule(rules: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    nodes, weights = zip(*rules, strict=True)
+    grid = np.stack(np.meshgrid(*nodes, indexing="ij"), axis=-1)
+    return grid.reshape(-1, len(rules)), np.ravel(math.prod(np.ix_(*weights)))
 
 
 def _chunks(count: int, width: int) -> list[slice]:
