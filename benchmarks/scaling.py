@@ -97,12 +97,9 @@ def compare_ranks():
 def compare_meshes():
     small, large = (launch(1, "growth", n) for n in (192, 606))
     for each in (small, large):
-        print(
-            "{unknowns} unknowns: offline {offline:.1f} s, factorisation {factorisation:.3f} s, ".format(
-                **each
-            )
-            + f"online {each['online'] * 1e6:.2f} us, training adds {each['memory'] / 1e6:.0f} MB"
-        )
+        print("{unknowns} unknowns: offline {offline:.1f} s, ".format(**each), end="")
+        print("factorisation {factorisation:.3f} s, online {online:.2e} s, ".format(**each), end="")
+        print(f"training adds {each['memory'] / 1e6:.0f} MB")
     grown = {key: large[key] / small[key] for key in small}
     report("online time, large mesh over small", grown["online"], 1.1, at_most=True)
     report(
@@ -121,9 +118,7 @@ def compare_meshes():
 
 def compare_samples():
     (few, _), (many, time) = launch(1, "many_samples").values()
-    print(
-        f"peak memory: {few / 1e6:.0f} MB for 1e6 samples, {many / 1e6:.0f} MB for 1e8 ({time:.0f} s)"
-    )
+    print(f"peak memory: {few / 1e6:.0f} MB for 1e6, {many / 1e6:.0f} MB for 1e8 ({time:.0f} s)")
     report("memory for 1e8 samples, MB", many / 1e6, 500, at_most=True)
 
 

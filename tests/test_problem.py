@@ -216,6 +216,7 @@ def test_bad_forms_are_named(block):
     twin = rb.Parameter(block.V.mesh, "k", (0, 1))
     for match, arguments, options in [
         ("`a` must be linear in", (L, L), {}),
+        ("not linear", (a + inner(u * u, v) * dx, L), {}),
         ("`a` must be a UFL form", (inner(u, v), L), {}),
         ("`L` must be linear in the test", (a, a), {}),
         ("same function space", (a, inner(1, z) * dx), {}),

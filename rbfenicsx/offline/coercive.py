@@ -79,7 +79,9 @@ class _Anchors:
                 np.minimum(TARGET_RATIO * upper / lower, 1e6),
                 1e6 + abs(lower) / abs(upper),
             )
-        return np.where(upper <= 0, np.inf, score)
+        # Only where it matters is a point that is plainly not coercive worth an eigenvalue.
+        matters = self._survey.required[indices] | self._survey.whole_range
+        return np.where(upper <= 0, np.where(matters, np.inf, 0), score)
 
     def _extend(self, indices: list[int]) -> bool:
         survey, mended = self._survey, True

@@ -19,6 +19,7 @@ from rbfenicsx.truth.orthonormal import Shares
 
 TARGET_RATIO = 0.5
 _MOST_ANCHORS, _MOST_STEPS, _MOST_VECTORS, _MOST_HUNTS = 150, 800, 80, 8
+_FEWEST_POINTS = 500
 # Relative to the typical β: below the first a point waits until resonances are ruled out, since
 # anchors crowd without end around one; below the second it is one.
 _LOW, _RESONANT = 0.02, 1e-6
@@ -55,7 +56,9 @@ class NaturalNormTraining:
         self._system = system = survey.problem._system
         no_load = VectorSum.of([], system.rows)
         self._subspace = Projection(system, system.terms, no_load, shares, minimum_residual=True)
-        self._points, self._theta = survey.points, survey.theta
+        # An upper bound is dear here, so few points are added to the training set's.
+        used = slice(max(int(survey.required.sum()), _FEWEST_POINTS) + 64)
+        self._points, self._theta = survey.points[used], survey.theta[used]
         self._noise = shares.comm.bcast(system.noise)
         self._ranges = np.ptp(survey.theta, axis=0)
         self._uppers = np.full(len(self._theta), np.inf)

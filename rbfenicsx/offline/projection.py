@@ -34,8 +34,10 @@ class Representers:
         product = self._product
         vectors = self._shares.divide(product.riesz, functionals)
         # The defect of the solve counts in full, so an iterative solver costs no rigour.
-        defects = abs(functionals - product.apply(vectors)) + 2 * EPS * magnitudes
-        noise = self._shares.comm.bcast(product.dual_norm_ceilings(defects))
+        mine = self._shares.mine
+        defects = abs(functionals[:, mine] - product.matrix.apply_rows(mine, vectors))
+        defects += 2 * EPS * magnitudes[:, mine]
+        noise = product.dual_norm_ceilings(defects, self._shares.comm, mine)
         coordinates, lost = self._basis.extend(vectors, drop=2 * noise)
         self.factor = np.hstack([_padded(self.factor, len(coordinates), axis=0), coordinates])
         self.weights = np.concatenate([self.weights, noise + lost])

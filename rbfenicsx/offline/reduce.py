@@ -34,8 +34,7 @@ _TRAINERS = {
 _ADVICE = {
     "max_size": "Raise `max_size` or the tolerance.",
     "round-off": "The bounds are down to the error of the truth solver; raise the tolerance.",
-    "interpolation": "The interpolation of the non-affine data limits it, as `model.interpolation` "
-    "shows. Raise `max_terms` or the tolerance.",
+    "interpolation": "The interpolation limits it. Raise `max_terms` or the tolerance.",
     "uncertified": "It is met wherever the stability constant could be bounded; elsewhere the "
     "bounds are infinite, as `model.stability.lower` shows.",
 }

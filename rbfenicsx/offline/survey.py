@@ -12,7 +12,7 @@ from rbfenicsx.parallel import Groups
 from rbfenicsx.parameters.space import TRAINING_STREAM, stream
 from rbfenicsx.truth.problem import Problem
 
-_MOST_POINTS, _FEWEST_POINTS, _MOST_CORNERS = 10_000, 500, 64
+_MOST_POINTS, _FEWEST_POINTS, _MOST_CORNERS = 10_000, 4000, 64
 
 
 @dataclass(frozen=True)

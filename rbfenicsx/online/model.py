@@ -31,6 +31,14 @@ class Basis:
     vectors: np.ndarray
 
 
+def _keep_freed_memory() -> None:
+    """Stop glibc from returning each batch's arrays to the system, only to fault them in again.
+
+    It keeps freed memory up to twice the size of the largest block freed so far.
+    """
+    np.empty(2**21)
+
+
 def _chunks(points: np.ndarray, size: int = _CHUNK) -> Iterator[np.ndarray]:
     return (points[start : start + size] for start in range(0, max(len(points), 1), size))
 
@@ -81,6 +89,7 @@ class Model(Report):
         # Rayleigh quotients that show when a sample from an unbounded law has lost coercivity.
         self._witnesses = witnesses
         self._basis = basis
+        _keep_freed_memory()
         self._names = core.output_names
         self._truncations: dict[int | None, Core] = {None: core, core.size: core}
 

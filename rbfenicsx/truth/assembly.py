@@ -9,6 +9,7 @@ from dolfinx import fem, la
 from dolfinx.fem import petsc
 from scipy import sparse
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
+from ufl.algorithms.comparison_checker import ComplexComparisonError
 from ufl.algorithms.compute_form_data import preprocess_form
 
 from rbfenicsx.errors import InputError
@@ -53,12 +54,19 @@ class Assembler:
 
     def compile(self, form: ufl.Form) -> fem.Form:
         try:
+            # DOLFINx compiles on one rank, and does not tell the others of these two errors.
+            if self.layout.comm.size > 1:
+                _check_linearity(form)
             return fem.form(
                 form, dtype=SCALAR, jit_options=_JIT_OPTIONS, entity_maps=self._entity_maps
             )
         except ArityMismatch as error:
             advice = " Conjugate the test function, as ufl.inner(f, v) does." if COMPLEX else ""
             raise InputError(f"A form is not linear in its arguments: {error}{advice}") from error
+        except ComplexComparisonError as error:
+            raise InputError(
+                "A form compares values that may be complex. Wrap each side in ufl.real."
+            ) from error
 
     def matrix(self, form: ufl.Form) -> Matrix:
         layout = self.layout
@@ -103,12 +111,16 @@ class Assembler:
             )
 
 
+def _check_linearity(form: ufl.Form) -> None:
+    for integral in preprocess_form(form, COMPLEX).integrals():
+        check_integrand_arity(integral.integrand(), form.arguments(), COMPLEX)
+
+
 def _conjugates_its_argument(form: ufl.Form) -> bool:
     try:
         for _, block in blocks_of(form):
-            for integral in preprocess_form(block, True).integrals():
-                check_integrand_arity(integral.integrand(), block.arguments(), True)
-    except ArityMismatch:
+            _check_linearity(block)
+    except (ArityMismatch, ComplexComparisonError):
         return False
     return True
 

@@ -128,11 +128,15 @@ class HermitianPencil:
 
     def _shift_and_invert(self) -> np.ndarray:
         """The eigenvector nearest the shift that was last found to lie below the spectrum."""
-        matrix, solver = self._shifted
+        solver, product = self._shifted[1], self._product
         if solver.negative_pivots() is None:
             solver.factor()
         return greatest_eigenvector(
-            self._product.apply, matrix, lambda x: solver.solve(x, check=False), 1e-3, relative=True
+            lambda x: product.apply(solver.solve(product.apply(x), check=False)),
+            product.matrix,
+            product.riesz,
+            1e-3,
+            relative=True,
         )
 
     def _least_by_lanczos(

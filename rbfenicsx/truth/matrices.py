@@ -44,6 +44,7 @@ class Matrix:
         self.local = sparse.csr_array(local, dtype=SCALAR)
         self.local.sum_duplicates()
         self.rows, self.size = self.local.shape
+        self._part: tuple[slice, sparse.csr_array] | None = None
 
     @classmethod
     def take(cls, comm: Comm, mat: PETSc.Mat) -> "Matrix":
@@ -81,6 +82,20 @@ class Matrix:
             x.array_w[:] = source
             multiply(x, y)
             target[:] = y.array_r
+        return result
+
+    def apply_rows(self, rows: slice, block: np.ndarray) -> np.ndarray:
+        """Some of this rank's entries of `apply(block)`, and on one rank only their cost."""
+        if self.comm.size > 1 or rows.stop - rows.start == self.rows:
+            return self.apply(block)[:, rows]
+        first, last = self.local.indptr[[rows.start, rows.stop]]
+        result = np.empty((len(block), rows.stop - rows.start), SCALAR)
+        if self._part is None or self._part[0] != rows:
+            starts = self.local.indptr[rows.start : rows.stop + 1] - first
+            entries = self.local.data[first:last], self.local.indices[first:last], starts
+            self._part = rows, sparse.csr_array(entries, shape=(result.shape[1], self.size))
+        for source, target in zip(block, result, strict=True):
+            target[:] = self._part[1] @ source
         return result
 
     def diagonal(self) -> np.ndarray:
@@ -164,7 +179,7 @@ class MatrixSum(Matrix):
         )
 
     def set_weights(self, weights: np.ndarray) -> None:
-        self.local.data = self._values @ weights
+        self.local.data, self._part = self._values @ weights, None
         self.petsc.setValuesCOO(self.local.data, PETSc.InsertMode.INSERT_VALUES)
 
 

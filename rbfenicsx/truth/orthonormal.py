@@ -46,10 +46,11 @@ class Shares:
         """Put a shared block together again."""
         if self._across is None:
             return shared
-        counts = [(part.stop - part.start) * len(shared) for part in self._slices]
-        joined = np.empty((self.rows, len(shared)), shared.dtype)
-        self._across.Allgatherv(np.ascontiguousarray(shared.T), (joined, counts))
-        return np.ascontiguousarray(joined.T)
+        counts = [part.stop - part.start for part in self._slices]
+        joined = np.empty((len(shared), self.rows), shared.dtype)
+        for source, target in zip(shared, joined, strict=True):
+            self._across.Allgatherv(np.ascontiguousarray(source), (target, counts))
+        return joined
 
     def collect(self, mine: np.ndarray) -> np.ndarray:
         """Stack the blocks that the groups hold, in the groups' order."""
@@ -119,11 +120,14 @@ class Orthonormal:
         """The whole vectors with these rows as coordinates. Collective."""
         return self.shares.whole(coordinates @ self.vectors[: coordinates.shape[1]])
 
+    def _image(self, block: np.ndarray) -> np.ndarray:
+        return self.product.matrix.apply_rows(self.shares.mine, block)
+
     def remainder(self, block: np.ndarray) -> np.ndarray:
         """The part of each whole vector that is orthogonal to the basis. Collective."""
         basis = self._store[: self._end]
         for _ in range(2):
-            overlap = self.shares.inner(basis, self.product.apply(block)[:, self.shares.mine])
+            overlap = self.shares.inner(basis, self._image(block))
             block = block - self.shares.whole(overlap.T @ basis)
         return block
 
@@ -155,7 +159,7 @@ class Orthonormal:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Write the block as (old coordinates)(basis) + (triangle)(new vectors) + lost."""
         shares, basis = self.shares, self._store[: self._end]
-        old = shares.inner(basis, self.product.apply(block)[:, shares.mine])
+        old = shares.inner(basis, self._image(block))
         rest = block[:, shares.mine] - old.T @ basis
         images = np.empty_like(rest)
         triangle, lost = np.zeros((len(block),) * 2, SCALAR), np.zeros(len(block))
@@ -166,7 +170,7 @@ class Orthonormal:
                 overlap = shares.inner(images[:kept], vector)
                 vector -= overlap.T @ rest[:kept]
                 triangle[:kept, j] += overlap[:, 0]
-            image = self.product.apply(shares.whole(vector))[:, shares.mine]
+            image = self._image(shares.whole(vector))
             norm = np.sqrt(abs(shares.inner(vector, image)[0, 0]))
             if norm > drop[j]:
                 rest[kept], images[kept], triangle[kept, j] = vector / norm, image / norm, norm

@@ -3,6 +3,7 @@
 import numpy as np
 
 from rbfenicsx.errors import SolveError
+from rbfenicsx.parallel import Comm
 from rbfenicsx.truth.definite import DefiniteSolver, has_positive_diagonal
 from rbfenicsx.truth.matrices import COMPLEX, EPS, SCALAR, Matrix, norms, total
 from rbfenicsx.truth.solver import Settings
@@ -71,6 +72,12 @@ class InnerProduct:
         squares = np.vecdot(functionals.astype(SCALAR), self.riesz(functionals)).real
         return np.sqrt(abs(total(self.comm, squares)))
 
-    def dual_norm_ceilings(self, magnitudes: np.ndarray) -> np.ndarray:
-        """The most that the dual norm can be for entries of these magnitudes and any signs."""
-        return norms(self.comm, magnitudes / np.sqrt(self.softest * self.diagonal))
+    def dual_norm_ceilings(
+        self, magnitudes: np.ndarray, comm: Comm | None = None, rows: slice = slice(None)
+    ) -> np.ndarray:
+        """The most that the dual norm can be for entries of these magnitudes and any signs.
+
+        The entries may be just the `rows` that fall to this rank of a larger `comm`.
+        """
+        scaled = magnitudes / np.sqrt(self.softest * self.diagonal[rows])
+        return norms(self.comm if comm is None else comm, scaled)

@@ -45,6 +45,8 @@ def greatest_eigenvector(
         eps.setConvergenceTest(SLEPc.EPS.Conv.REL if relative else SLEPc.EPS.Conv.ABS)
         eps.setTolerances(tolerance, MAX_RESTARTS)
         eps.setPurify(False)
+        # A complex xᴴ B x has an imaginary part of round-off times B's condition number.
+        eps.getBV().setDefiniteTolerance(1e-4)
         ksp = eps.getST().getKSP()
         ksp.setType("preonly")
         ksp.getPC().setType("python")

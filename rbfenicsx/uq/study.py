@@ -49,14 +49,6 @@ def check_size(source: Any, size: Any) -> int | None:
     return None
 
 
-def _keep_freed_memory() -> None:
-    """Stop glibc from returning each batch's arrays to the system, only to fault them in again.
-
-    It keeps freed memory up to twice the size of the largest block freed so far.
-    """
-    np.empty(2**21)
-
-
 class Study:
     """The outputs asked of a source, and the ranks that sample them. Collective.
 
@@ -75,7 +67,6 @@ class Study:
         part: Any,
         step: Any,
     ) -> None:
-        _keep_freed_memory()
         self.space = source.parameters
         self.groups = Groups(comm, None if is_model(source) else source._comm)
         self.comm = self.groups.comm
