@@ -82,6 +82,7 @@ class Chaos(StochasticBasis):
         self._strides = np.random.default_rng(0).integers(2**62, size=parameters.size)
         self._keys = self.indices @ self._strides
         self._matrices: dict[Expr, sparse.csr_array] = {}
+        self._vectors: dict[Expr, np.ndarray] = {}
 
     def __repr__(self) -> str:
         return f"Chaos(degree {self.degree}, {self.size} polynomials of {self.parameters.names})"
@@ -213,7 +214,19 @@ class Chaos(StochasticBasis):
 
     def _vector(self, expr: Expr) -> np.ndarray:
         """The coefficients E[θ ψ_k]."""
-        return self._matrix(expr) @ self._one
+        if expr not in self._vectors:
+            try:
+                terms = map(self._product_vector, self._separate(expr))
+                self._vectors[expr] = sum(terms, np.zeros(self.size))
+            except coefficients.Entangled:
+                self._vectors[expr] = self._matrix(expr) @ self._one
+        return self._vectors[expr]
+
+    def _product_vector(self, term: coefficients.Product) -> np.ndarray:
+        vector = term.weight * (self.indices[:, list(term.factors)].sum(axis=1) == self._degrees)
+        for i, values in term.factors.items():
+            vector = vector * self._axes[i].matrix(values)[0, self.indices[:, i]]
+        return vector
 
     def _coupled(self, columns: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         """The pairs of polynomials that differ in these components at most."""

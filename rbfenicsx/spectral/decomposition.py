@@ -121,7 +121,9 @@ class _Run:
     ) -> None:
         self._equation, self._rng, self._rtol, self._max_rank = equation, rng, rtol, max_rank
         self._product = equation.system.product
-        self.solves, self.history = 0, [(len(equation.modes), self._residual(2 * rtol))]
+        rank = len(equation.modes)
+        first = self._residual(2 * rtol) if rank or equation.constraint.active else 1.0
+        self.solves, self.history = 0, [(rank, first * bool(equation.scale))]
 
     def _residual(self, exact_below: float) -> float:
         residual = self._equation.residual(self._rng, exact_below)

@@ -39,9 +39,15 @@ class Kronecker:
             self._terms.append((term, gram, used if len(used) < 0.8 * term.rows else slice(None)))
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
-        result = np.zeros(block.shape, SCALAR)
+        result, (x, y) = np.zeros(block.shape, SCALAR), self._terms[0][0]._work
         for term, gram, used in self._terms:
-            result[:, used] += gram @ term.apply(block)[:, used]
+            images = np.empty((len(block), len(y.array_r[used])), SCALAR)
+            for vector, image in zip(block, images, strict=True):
+                x.array_w[:] = vector
+                term.petsc.mult(x, y)
+                image[:] = y.array_r[used]
+            for target, mixed in zip(result, gram @ images, strict=True):
+                target[used] += mixed
         return result
 
 
