@@ -170,3 +170,30 @@ def test_a_basis_that_is_missing_foreign_or_unwritable(tmp_path):
     shutil.rmtree(tmp_path / "model.rbm.vectors")
     with pytest.raises(rb.ModelFileError, match="missing"):
         problem.load(path)
+
+
+@pytest.mark.real
+def test_checkpoints_and_bases_of_every_format_version_open(shared_path, monkeypatch):
+    if WORLD.rank == 0:
+        shutil.copytree(Path(__file__).parent / "data" / "runs", shared_path, dirs_exist_ok=True)
+    WORLD.barrier()
+    case = problems.lifted(n=4)
+    problem, solves = case.problem, count_calls(monkeypatch, SparseInverse, "factor")
+    saved = problem.load(shared_path / "v1-basis.rbm")
+    training = [[0.2, 0], [1, 1], [9, 2]]
+    resumed = rb.reduce(
+        problem, rtol=1e-2, training=training, checkpoint=shared_path / "v1-training.ckpt"
+    )
+    found = rb.uq.mvr(
+        problem,
+        saved,
+        "strip",
+        levels=[1],
+        samples=[20, 100],
+        checkpoint=shared_path / "v1-mvr.ckpt",
+    )
+    # Each file is told from others by a solve or two; nothing else is solved again.
+    assert len(solves) <= 5
+    assert resumed.size == saved.size == 3
+    assert found.mean == pytest.approx(0.5916001700337036)
+    check_bounds(case, saved, problem.parameters.sample(3))
