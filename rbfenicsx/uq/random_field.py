@@ -167,7 +167,9 @@ class _Operator:
         self._comm, self._kernel = V.mesh.comm, kernel
         form = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
         compiled = fem.form(form, jit_options=_JIT_OPTIONS)
-        self._mass = fem.assemble_matrix(compiled).to_scipy(ghosted=True).real.copy()
+        mass = fem.assemble_matrix(compiled).to_scipy(ghosted=True)
+        # Other ranks' cells may add columns, which stay empty since nothing is exchanged.
+        self._mass = mass[:, : mass.shape[0]].real.copy()
         self._x = x = V.tabulate_dof_coordinates()[:, : V.mesh.geometry.dim]
         ends = self._comm.allgather((x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)))
         self._box = np.array([np.min(ends, axis=0)[0], np.max(ends, axis=0)[1]])
