@@ -1,8 +1,8 @@
-"""The time that each method takes to find the mean of an output to one part in a thousand.
+"""The time that each method takes to find an output's mean to 0.1 % and its deviation to 1 %.
 
 The problem is diffusion in the unit square with few, and with many, uncertain conductivities.
-Sampling methods must bring their 95 % interval within the tolerance. The others raise their level
-or degree until their true error is within it, and only that last run is timed. The times of MVR
+Sampling methods must also bring the mean's 95 % interval within the tolerance. The others raise
+their level or degree until their true errors fit, and only that last run is timed. The times of MVR
 and of Monte Carlo include training the model. Run it serially.
 """
 
@@ -17,7 +17,7 @@ from dolfinx import default_scalar_type, fem, mesh
 
 import rbfenicsx as rb
 
-RTOL = 1e-3
+RTOL, STD_RTOL = 1e-3, 1e-2
 
 
 def checkerboard(n, columns, rows, law):
@@ -93,12 +93,14 @@ def compare(problem, patience):
         for effort in [atol] if sampling else range(1, 10):
             result, setting, seconds = timed(method, problem, effort)
             error = abs(result.mean - exact.mean)
-            met = (result.mean_error if sampling else error) <= atol
+            std_error = abs(result.std / exact.std - 1)
+            met = (result.mean_error if sampling else error) <= atol and std_error <= STD_RTOL
             if met or seconds > patience:
                 break
         print(
-            f"{method.__name__:<12}{seconds:7.2f} s  error {error / exact.mean:.1e}  reported "
-            f"{result.mean_error / exact.mean:.1e}  {setting}{'' if met else '  NOT REACHED'}",
+            f"{method.__name__:<12}{seconds:7.2f} s  mean {error / exact.mean:.1e}  reported "
+            f"{result.mean_error / exact.mean:.1e}  std {std_error:.1e}  {setting}"
+            f"{'' if met else '  NOT REACHED'}",
             flush=True,
         )
 
@@ -106,7 +108,7 @@ def compare(problem, patience):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cells", type=int, default=60, help="along each side")
-    parser.add_argument("--patience", type=float, default=8, help="seconds of a last attempt")
+    parser.add_argument("--patience", type=float, default=3, help="seconds of a last attempt")
     options = parser.parse_args()
     for shape in [(2, 2), (4, 4)]:
         compare(checkerboard(options.cells, *shape, (0.2, 1)), options.patience)

@@ -1,7 +1,7 @@
 # %% [markdown]
 # # Full separation: seven lognormal conductivities
 #
-# $$-\nabla\cdot(\kappa\nabla u) = 1 \text{ in the unit square}, \qquad u = 0 \text{ on its sides}.$$
+# $$-\nabla\cdot(\kappa\nabla u) = 1 \text{ in the unit square}, \qquad u = 0 \text{ on its rim}.$$
 #
 # $\kappa$ is constant on a central disc and on six sectors around it, independent and lognormal
 # with $\sigma = 0.3$. Polynomials of degree 10 in each parameter span $11^7 \approx 19$ million

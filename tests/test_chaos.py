@@ -1,4 +1,4 @@
-"""The chaos basis, its Galerkin matrices and its arithmetic, against quadrature and closed forms."""
+"""The chaos basis, its matrices and its arithmetic, against quadrature and closed forms."""
 
 import math
 

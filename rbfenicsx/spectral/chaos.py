@@ -118,7 +118,9 @@ class Chaos(StochasticBasis):
 
     def _integrals(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
         columns, parts = range(self.parameters.size), _chunks(len(points), self.size)
-        return sum(weights[p] @ self._values(points[p], columns, self.indices) for p in parts)
+        return np.sum(
+            [weights[p] @ self._values(points[p], columns, self.indices) for p in parts], axis=0
+        )
 
     @cached_property
     def triple_products(self) -> sparse.coo_array:

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -19,12 +20,16 @@ from rbfenicsx.spectral.expansion import Expansion
 from rbfenicsx.spectral.linear import Linear
 from rbfenicsx.spectral.quadratic import Quadratic
 from rbfenicsx.spectral.separated import Separated
-from rbfenicsx.spectral.spaces import TotalDegree
+from rbfenicsx.spectral.spaces import Space, TotalDegree
 from rbfenicsx.truth.nonlinear import NonlinearProblem
 from rbfenicsx.truth.problem import Problem
 
 _METHODS = ("arnoldi", "power", "power-update")
-_SPACES = {"total": TotalDegree, "separated": Separated, "adaptive": Dyadic}
+_SPACES: dict[str, Callable[..., Space]] = {
+    "total": TotalDegree,
+    "separated": Separated,
+    "adaptive": Dyadic,
+}
 
 _POWER_STEPS = 4
 # Arnoldi restarts at a vector with a smaller new part than this, or after this many.

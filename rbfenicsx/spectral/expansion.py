@@ -16,7 +16,11 @@ from rbfenicsx.spectral.chaos import _chunks
 from rbfenicsx.truth.layout import Layout
 from rbfenicsx.uq.statistics import Statistics
 
-_PARTS = {"real": np.real, "imag": np.imag, "abs": np.abs}
+_PARTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "real": np.real,
+    "imag": np.imag,
+    "abs": np.abs,
+}
 _SCRAMBLINGS, _POINTS = 8, 4096
 
 
@@ -64,7 +68,7 @@ class SobolIndices(Report):
     def _heading(self) -> list[str]:
         return [f"Sobol indices of {self.output!r}"]
 
-    def _rows(self) -> list[tuple[str, ...]]:
+    def _rows(self) -> Sequence[Sequence[str]]:
         return [("parameter", "first", "total")] + [
             (name + str(list(at) or ""), f"{first[at]:.4f}", f"{self.total[name][at]:.4f}")
             for name, first in self.first.items()

@@ -1,6 +1,6 @@
 """Krylov iteration on Σ_q A_q X G_q = B, where the operator is never formed."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -18,6 +18,11 @@ Linear = Callable[[np.ndarray], np.ndarray]
 
 # The sizes up to which a reduced system is factored. An indefinite one is slow to iterate on.
 _DIRECT = {True: 300, False: 1200}
+
+
+def add_up(terms: Iterable[Any]) -> Any:
+    """The sum of arrays or sparse matrices, typed as neither."""
+    return sum(terms)
 
 
 class Iteration(NamedTuple):
@@ -139,7 +144,7 @@ def reduced_solve(
     inverse = dense_solve(mean, np.eye(len(mean)))
 
     def operator(x: np.ndarray) -> np.ndarray:
-        return sum(gram @ (x @ a.T) for a, gram in zip(matrices, grams, strict=True))
+        return add_up(gram @ (x @ a.T) for a, gram in zip(matrices, grams, strict=True))
 
     first = None if start is None else start.T
     for conjugate_gradients in (True, False)[not definite :]:

@@ -19,7 +19,7 @@ from rbfenicsx.spectral.chaos import Chaos
 from rbfenicsx.spectral.constraint import Constraint, inverse_of
 from rbfenicsx.spectral.equation import Equation
 from rbfenicsx.spectral.expansion import Accuracy, Expansion
-from rbfenicsx.spectral.kronecker import dense_solve, krylov
+from rbfenicsx.spectral.kronecker import add_up, dense_solve, krylov
 from rbfenicsx.spectral.outputs import chaos_accuracy, chaos_frame, embedded
 from rbfenicsx.spectral.quadratic_terms import QuadraticTerms
 from rbfenicsx.spectral.spaces import padded
@@ -60,7 +60,7 @@ class Quadratic(Equation):
         expressions, fields = list(system.lift.coefficients), system.lift.vectors
         if self.constraint.active:
             fixed = [(t.number, a) for t, a in self._terms.linear if t.number is not None]
-            defects = list(sum(float(t) * a.apply(fields)[:, free] for t, a in fixed))
+            defects = list(add_up(float(t) * a.apply(fields)[:, free] for t, a in fixed))
             given = [*zip(expressions, defects, strict=True)]
             given += [(theta, c[free]) for theta, c in self._terms.constant]
             given = [(t, g) for t, g in given if norms(self.comm, g * system.multipliers)]
@@ -134,7 +134,7 @@ class Quadratic(Equation):
 
     def stochastic(self, mode: np.ndarray, start: Any) -> np.ndarray:
         chaos, field = self._chaos, embedded(self.system, mode[None])[0]
-        matrix = sum(
+        matrix = add_up(
             total(self.comm, np.vdot(mode, a.apply(mode[None]))) * chaos._matrix(theta)
             for theta, a in self._inside
         )
@@ -252,7 +252,7 @@ class _Update:
 
     def _apply(self, slopes: list[np.ndarray], x: np.ndarray, share: float = 1.0) -> np.ndarray:
         """A x + share × H(U) x, where slopes[q][i] is the coefficient of ψ_i in H_q(U)."""
-        result = sum(a @ x @ gram for gram, a in self._linear)
+        result = add_up(a @ x @ gram for gram, a in self._linear)
         spread = self._spread @ x.T
         for (gram, _), slope in zip(self._slopes, slopes, strict=True):
             groups = zip(self._ends[:-1], self._ends[1:], slope, strict=True)
@@ -290,7 +290,7 @@ class _Update:
         self, slopes: list[np.ndarray], load: np.ndarray, mask: np.ndarray, rtol: float
     ) -> np.ndarray:
         """By GMRES, preconditioned on the right by the mean Jacobian."""
-        mean = sum(gram[0, 0] * a for gram, a in self._linear)
+        mean = add_up(gram[0, 0] * a for gram, a in self._linear)
         mean = mean + sum(g[0, 0] * h[0] for (g, _), h in zip(self._slopes, slopes, strict=True))
         inverse = dense_solve(mean[:, self._known :], np.eye(len(mean)))
         whole = np.pad(inverse, ((self._known, 0), (0, 0)))

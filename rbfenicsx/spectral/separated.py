@@ -18,7 +18,7 @@ from rbfenicsx.spectral import products
 from rbfenicsx.spectral.axis import axes_of
 from rbfenicsx.spectral.coefficients import Entangled, Separator
 from rbfenicsx.spectral.expansion import Accuracy
-from rbfenicsx.spectral.kronecker import dense_solve, reduced_solve
+from rbfenicsx.spectral.kronecker import add_up, dense_solve, reduced_solve
 from rbfenicsx.spectral.outputs import Frame
 from rbfenicsx.spectral.spaces import Output, Reduced, Space, padded
 from rbfenicsx.truth.matrices import SCALAR
@@ -174,7 +174,7 @@ class Separated(Space):
         """Solve Σ_q θ_q matrices[q] x = load for the vectors, then each direction, in turn."""
         terms, (vectors, factors) = self._terms, (start.vectors, start.factors.copy())
         each = np.tensordot(terms.weights, matrices, (0, 0))
-        grams = math.prod(terms.grams(d, own) for d, own in enumerate(factors))
+        grams: Any = math.prod(terms.grams(d, own) for d, own in enumerate(factors))
         overlaps = _divisible(load.factors @ factors.mT).prod(axis=0)
         for sweep in range(sweeps + 1):
             vectors = self._vectors(
@@ -269,12 +269,12 @@ def _direction(
     plain = np.delete(couplings, list(matrices), axis=0).sum(axis=0)
     pairs = [(plain, np.eye(size)), *((couplings[t], matrix) for t, matrix in matrices.items())]
     if count == 1:
-        return dense_solve(sum(h[0, 0] * matrix for h, matrix in pairs), right[0])[None]
+        return dense_solve(add_up(h[0, 0] * matrix for h, matrix in pairs), right[0])[None]
     rotation = np.linalg.eigh(sum(np.trace(h) * matrix for h, matrix in pairs))[1]
     pairs = [(h, rotation.T @ matrix @ rotation) for h, matrix in pairs]
     result, right = start @ rotation, right @ rotation
     for k in range(size):
-        block = sum(h * matrix[k, k] for h, matrix in pairs)
+        block = add_up(h * matrix[k, k] for h, matrix in pairs)
         block[np.diag_indices(count)] += _DAMPING * abs(block.diagonal()).max()
         residual = right[:, k] - sum(h @ (result @ matrix[:, k]) for h, matrix in pairs)
         result[:, k] += dense_solve(block, residual)

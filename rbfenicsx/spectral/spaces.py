@@ -16,7 +16,7 @@ from rbfenicsx.truth.matrices import SCALAR
 
 
 class Output(NamedTuple):
-    """Gives an output's row from the frame of some λ_i, and whether it has a part from a pressure."""
+    """An output's row in the frame of any λ_i, and whether a pressure takes part in it."""
 
     row: Callable[[Frame], np.ndarray]
     pressure: bool
