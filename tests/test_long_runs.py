@@ -197,3 +197,22 @@ def test_checkpoints_and_bases_of_every_format_version_open(shared_path, monkeyp
     assert resumed.size == saved.size == 3
     assert found.mean == pytest.approx(0.5916001700337036)
     check_bounds(case, saved, problem.parameters.sample(3))
+
+
+def test_a_time_dependent_model_resumes_saves_and_grows(shared_path, monkeypatch):
+    case = problems.lifted(n=4)
+    v, u = case.a.arguments()
+    mass = problems.inner(u, v) * problems.dx
+    problem = rb.TimeProblem(mass, case.a, case.L, times=[0, 0.1, 0.2], bcs=case.bcs)
+    options = {"training": 10, "rtol": 0.1, "checkpoint": shared_path / "run.ckpt"}
+    first = rb.reduce(problem, **options)
+    solves = count_calls(monkeypatch, type(problem), "_trajectory")
+    problem.save(rb.reduce(problem, **options), shared_path / "model.rbm")
+    # Only the solves that identify the problem are made again.
+    assert len(solves) <= 4
+    larger = rb.reduce(
+        problem, training=10, rtol=1e-4, start=problem.load(shared_path / "model.rbm")
+    )
+    np.testing.assert_allclose(larger._basis.vectors[: first.size], first._basis.vectors, atol=1e-9)
+    assert larger.size > first.size
+    assert rb.error_analysis(problem, larger, 3).violations == 0

@@ -1,11 +1,13 @@
 """POD-greedy, and plain POD, for a linear time-dependent problem."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg import eigh, svd
 
 from rbfenicsx.errors import InputError
+from rbfenicsx.journal import key_of
 from rbfenicsx.offline.greedy import Trainee, greedy
 from rbfenicsx.offline.job import Job, Trained
 from rbfenicsx.offline.pod import Pod
@@ -33,8 +35,6 @@ def train_transient(job: Job) -> Trained:
             "A TimeProblem is reduced by Galerkin projection, with no dual basis. Leave out `dual` "
             "and `projection`."
         )
-    if job.start is not None:
-        raise InputError("A model of a TimeProblem cannot be enlarged. Leave out `start`.")
     certificate = certify_transient(job)
     training = PodGreedy(job, certificate)
     reason = training.run()
@@ -108,7 +108,7 @@ class PodGreedy:
 
     def __init__(self, job: Job, certificate: Certificate) -> None:
         self._problem, self._plan, self._certificate = job.problem, job.plan, certificate
-        self._groups, self._shares = job.groups, job.shares
+        self._groups, self._shares, self._start = job.groups, job.shares, job.start
         self._evolution = evolution = job.problem._evolution
         self._product = evolution.steady.product
         self._theta, self._at = certificate.table(job.plan.points), certificate.table.slices
@@ -130,6 +130,8 @@ class PodGreedy:
 
     def run(self) -> str:
         """Train, and give the reason for stopping."""
+        if self._start is not None:
+            self._add(self._start, np.ones(len(self._start)))
         # Any part of the initial state that the basis lacks is a residual of order 1 / Δt.
         starts = self._evolution.starts
         scale = self._evolution.lift_ceilings[: len(starts)].max(initial=0)
@@ -172,7 +174,8 @@ class PodGreedy:
         found = np.empty((len(mine), count, problem._rows), SCALAR)
         with collectively(shares.comm):
             for point, theta, states in zip(mine, problem._table(mine), found, strict=True):
-                states[:] = problem._trajectory(point, theta)[1:]
+                solve = partial(problem._trajectory, point, theta)
+                states[:] = self._groups.journal.vectors(key_of("trajectory", point), solve)[1:]
         found = shares.collect(found.reshape(len(mine) * count, problem._rows))
         return found.reshape(len(indices), count, problem._rows)
 
