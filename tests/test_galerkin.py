@@ -68,6 +68,7 @@ def case(name):
 CASES = ["lifted", "advection", "stokes", pytest.param("helmholtz", marks=pytest.mark.complex)]
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize(
     "law, rate",
     [
@@ -102,6 +103,7 @@ def test_sobol_indices_match_the_closed_form():
     assert (flux.mean, flux.variance) == pytest.approx((0.75, 1 / 48), rel=1e-7)
 
 
+@pytest.mark.serial
 def test_ten_conductivities():
     law = stats.uniform(0.1, 0.9)
     found = rb.spectral.galerkin(rod(law, 10, None), degree=4).statistics("s")
@@ -137,6 +139,7 @@ def test_equals_the_dense_galerkin_solution(name):
     np.testing.assert_allclose(own.gather(expansion.field(point)), chaos(point) @ modes, atol=1e-8)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("part", ["real", "abs"] + ["imag"] * COMPLEX)
 def test_outputs_with_parameters_and_boundary_values(part):
     own = case("helmholtz" if part == "imag" else "lifted")
@@ -150,6 +153,7 @@ def test_outputs_with_parameters_and_boundary_values(part):
     assert found.variance == pytest.approx(weights @ (values - weights @ values) ** 2, rel=rel)
 
 
+@pytest.mark.serial
 def test_error_estimate_sees_an_even_output():
     domain, V, u, v, _ = problems.square(3)
     t = rb.Parameter(domain, "t", (-3, 3))

@@ -1,5 +1,7 @@
 """PGD, against the Galerkin solution, closed forms, and truth solves in plain DOLFINx."""
 
+from mpi4py import MPI
+
 import numpy as np
 import problems
 import pytest
@@ -13,7 +15,7 @@ from ufl import div, dot, dx, grad, inner
 
 import rbfenicsx as rb
 
-METHODS = ["arnoldi", "power", "power-update"]
+METHODS = ["arnoldi", pytest.param("power", marks=pytest.mark.serial), "power-update"]
 
 
 def distance(gather, found, exact, points):
@@ -65,6 +67,7 @@ def test_reported_residual_is_the_true_one(space):
     assert found.residual == pytest.approx(exact, rel=0.25 if space == "adaptive" else 1e-6)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize(
     "space, degree, rtol", [("total", 7, 1e-8), ("separated", 7, 1e-5), ("adaptive", 4, 2e-4)]
 )
@@ -74,6 +77,7 @@ def test_sobol_indices_match_the_closed_form(space, degree, rtol):
     check_rod_indices(found, law, max(rtol, 1e-6) * 3)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("method", METHODS)
 def test_full_separation_in_seven_parameters(method):
     law = stats.lognorm(0.3)
@@ -114,9 +118,9 @@ def test_tree_refines_where_the_solution_is_rough():
     assert found.sobol("s").total == pytest.approx({"t": 1, "idle": 0}, abs=1e-9)
 
 
-def flow():
+def flow(comm=WORLD):
     """A cavity with a random viscosity, forcing and inflow through two opposite walls."""
-    domain = mesh.create_unit_square(WORLD, 3, 3)
+    domain = mesh.create_unit_square(comm, 3, 3)
     parts = [element("P", "triangle", 2, shape=(2,)), element("P", "triangle", 1)]
     W = fem.functionspace(domain, mixed_element(parts))
     w, x = fem.Function(W), ufl.SpatialCoordinate(domain)
@@ -142,7 +146,8 @@ def test_navier_stokes_with_its_pressure():
         return np.concatenate(WORLD.allgather(u.x.array[: len(problem._system.layout.free)]))
 
     points = problem.parameters.sample(3)
-    exact = rb.uq.collocation(problem, ["energy", "pressure"], level=4)
+    whole = problem if WORLD.size == 1 else flow(MPI.COMM_SELF)
+    exact = rb.uq.collocation(whole, ["energy", "pressure"], level=4, comm=WORLD)
     for method, rtol in [("power", 1e-3), ("power-update", 1e-4), ("arnoldi", 1e-7)]:
         found = rb.spectral.pgd(problem, degree=6, rtol=rtol, method=method)
         assert distance(gather, found.field, problem.solve, points) < max(5 * rtol, 1e-5)
@@ -153,6 +158,7 @@ def test_navier_stokes_with_its_pressure():
         assert 0 < ours.variance_error < 1e-3 * ours.variance
 
 
+@pytest.mark.serial
 def test_nonlinear_problem_must_be_quadratic():
     domain, V, _, v, _ = problems.square(3)
     u, k = fem.Function(V), rb.Parameter(domain, "k", (1, 2))
