@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from rbfenicsx.errors import Error, InputError
@@ -32,6 +33,9 @@ class Serial:
 
     def bcast(self, value: Item, root: int = 0) -> Item:
         return value
+
+
+_SERIAL: Comm = Serial()
 
 
 @contextmanager
@@ -76,8 +80,8 @@ class Groups:
     """
 
     def __init__(self, comm: Comm | None, mesh_comm: Comm | None = None) -> None:
-        self.mesh_comm = Serial() if mesh_comm is None else mesh_comm
-        self.comm = self.mesh_comm if comm is None else comm
+        self.mesh_comm: Comm = _SERIAL if mesh_comm is None else mesh_comm
+        self.comm: Comm = self.mesh_comm if comm is None else comm
         if not hasattr(self.comm, "allgather"):
             raise InputError(f"`comm` must be an mpi4py communicator or None, not {comm!r}.")
         if self.mesh_comm.size == 1:
@@ -97,7 +101,9 @@ class Groups:
         self.width = self.count = len(self.members)
         self.journal = Journal()
 
-    def map(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    def map(
+        self, work: Callable[[Item], Result], items: Sequence[Item] | np.ndarray
+    ) -> list[Result]:
         """Deal the items to the groups, and give every rank all results in order. Collective.
 
         `work` may be collective on the group. The result of a group's first rank counts.

@@ -97,7 +97,7 @@ class Table:
         return places
 
     def _find_header(self) -> None:
-        candidates = []
+        candidates: list[tuple] = []
         for delimiter in _DELIMITERS:
             try:
                 for number, row in itertools.islice(self._rows(delimiter), _HEADER_ROWS):

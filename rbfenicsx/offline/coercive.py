@@ -133,7 +133,7 @@ def _semidefinite_signs(survey: Survey, theta: np.ndarray) -> tuple[np.ndarray, 
             return f"the term with the coefficient {name} is not shown to be semidefinite"
         return sign, -lower
 
-    found = []
+    found: list[tuple] = []
     # Those that will fail without a factorisation go first.
     for batch in (np.flatnonzero(~keeps_sign), np.flatnonzero(keeps_sign)):
         results = survey.groups.map(examine, batch.tolist())

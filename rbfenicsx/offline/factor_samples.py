@@ -15,7 +15,7 @@ from rbfenicsx.offline.eim import Point, values_at
 from rbfenicsx.offline.nonlinear_points import _entities, _rule
 from rbfenicsx.parallel import Comm, share
 from rbfenicsx.parameters import expressions as ex
-from rbfenicsx.truth.assembly import _JIT_OPTIONS
+from rbfenicsx.truth.assembly import JIT_OPTIONS
 from rbfenicsx.truth.direct import Direct
 from rbfenicsx.truth.matrices import SCALAR
 
@@ -145,7 +145,7 @@ def _quantities(measure: Measure, wanted: Sequence[tuple[Any, int]], direct: Dir
         ufl.as_vector(nodes),
         reference,
         cells.comm,
-        jit_options=_JIT_OPTIONS,
+        jit_options=JIT_OPTIONS,
         dtype=SCALAR,
         entity_maps=direct.assembler._entity_maps,
     )

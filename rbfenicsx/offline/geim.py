@@ -16,7 +16,7 @@ from rbfenicsx import checks
 from rbfenicsx.errors import AccuracyWarning, InputError
 from rbfenicsx.forms.parameter import Parameter
 from rbfenicsx.offline.eim import Interpolation
-from rbfenicsx.offline.reduce import _training_points
+from rbfenicsx.offline.reduce import training_points
 from rbfenicsx.parallel import Comm, Groups, collectively, one_thread_a_rank, share
 from rbfenicsx.truth.assembly import Assembler
 from rbfenicsx.truth.discretise import _linear
@@ -116,7 +116,7 @@ def geim(
             checks.tolerance("rtol", rtol),
             checks.whole_number("max_size", max_size, 1),
         )
-        points = _training_points(problem, training, seed)
+        points = training_points(problem, training, seed)
         forms = _checked(sensors, frame.layout)
     if len(set(groups.comm.allgather((rtol, max_size, len(forms), points.tobytes())))) > 1:
         raise InputError("The ranks passed different arguments to `geim`. Pass the same on each.")

@@ -146,7 +146,8 @@ def _next_move(
         worst = scores.worst(count, everywhere=True)
     if not worst:
         return None, 0.0, []
-    chosen, failing = [], [pair for pair in worst if pair[0] > 1]
+    chosen: list[int] = []
+    failing = [pair for pair in worst if pair[0] > 1]
     if failing and not spent:
         chosen = groups.comm.bcast(_spread_out(failing, trainee, min(groups.width, trainee.room())))
     return worst[0][1], worst[0][0], chosen

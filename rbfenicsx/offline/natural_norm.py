@@ -179,7 +179,7 @@ class NaturalNormTraining:
         low, high, reached = np.zeros(len(theta)), np.zeros(len(theta)), []
         with np.errstate(all="ignore"):
             derived = int(np.argmin(np.where(theta != 0, self._ranges / abs(theta), np.inf)))
-        for q in np.flatnonzero(np.arange(len(theta)) != derived):
+        for q in np.flatnonzero(np.arange(len(theta)) != derived).tolist():
 
             def enough(e: Enclosure, q: int = q) -> bool:
                 slack = (e.above - e.greatest) + (e.least - e.below)

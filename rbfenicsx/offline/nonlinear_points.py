@@ -18,7 +18,7 @@ from rbfenicsx.forms.nonlinear_integrand import Integrand, Quantity
 from rbfenicsx.parallel import share
 from rbfenicsx.parameters.coefficients import Coefficients
 from rbfenicsx.parameters.expressions import Expr
-from rbfenicsx.truth.assembly import _JIT_OPTIONS
+from rbfenicsx.truth.assembly import JIT_OPTIONS
 from rbfenicsx.truth.matrices import COMPLEX, SCALAR
 from rbfenicsx.truth.orthonormal import Shares
 
@@ -72,7 +72,7 @@ class Points:
             ufl.as_vector(nodes),
             self._reference,
             self._mesh.comm,
-            jit_options=_JIT_OPTIONS,
+            jit_options=JIT_OPTIONS,
             dtype=SCALAR,
             entity_maps=self._maps,
         )

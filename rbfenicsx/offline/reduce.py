@@ -94,7 +94,7 @@ def reduce(
     groups = Groups(comm, problem._comm)
     with collectively(groups.comm):
         plan = Plan(
-            _training_points(problem, training, seed),
+            training_points(problem, training, seed),
             isinstance(training, Real),
             Tolerance(checks.tolerance("atol", atol), checks.tolerance("rtol", rtol)),
             _output_tolerance(problem, output_atol, output_rtol),
@@ -139,7 +139,7 @@ def _trainer(problem: Truth) -> Callable[[Job], Trained]:
     return getattr(import_module(f"rbfenicsx.offline.{module}"), function)
 
 
-def _training_points(problem: Truth, training: Any, seed: int) -> np.ndarray:
+def training_points(problem: Truth, training: Any, seed: int) -> np.ndarray:
     if isinstance(training, Real):
         count = checks.whole_number("training", training, 1)
         return problem.parameters._draw(count, stream(seed, TRAINING_STREAM))

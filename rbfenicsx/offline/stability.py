@@ -60,7 +60,7 @@ def _train(
         return Given()
     if choice != "inf-sup":
         try:
-            return _coercivity_bound(choice, survey)
+            return coercivity_bound(choice, survey)
         except coercive.NotCoercive as error:
             if survey.problem._may_lose_coercivity:
                 raise StabilityError(
@@ -82,7 +82,7 @@ def _train(
     return bound
 
 
-def _coercivity_bound(choice: str, survey: Survey) -> StabilityBound:
+def coercivity_bound(choice: str, survey: Survey) -> StabilityBound:
     if not survey.groups.comm.bcast(survey.problem._pencil.coercive_at_median):
         raise coercive.NotCoercive("The operator is not coercive at the median parameter.")
     if choice == "min-theta":

@@ -113,7 +113,7 @@ class ReducedSystem(Stored):
         if not self.minimum_residual:
             return by_matrix, by_load
         pairs = np.zeros((len(u), len(self.matrices), len(self.matrices)), by_matrix.dtype)
-        pairs[:, *self._pairs] = by_matrix
+        pairs[:, self._pairs[0], self._pairs[1]] = by_matrix
         by_load = by_load.reshape(len(u), len(self.matrices), len(self.loads))
         by_a = (pairs + pairs.transpose(0, 2, 1)) @ theta_a[:, :, None]
         by_a += by_load @ theta_f[:, :, None]

@@ -20,7 +20,8 @@ class Law:
     """
 
     def __init__(self, low: float, high: float, frozen: Any = None) -> None:
-        self.low, self.high, self.frozen = float(low), float(high), frozen
+        self.low, self.high = float(low), float(high)
+        self.frozen: Any = frozen
 
     @classmethod
     def of(cls, frozen: Any) -> "Law":
@@ -56,15 +57,15 @@ class Law:
     def to_json(self) -> dict[str, Any]:
         if self.frozen is None:
             return {"low": self.low, "high": self.high}
-        family = self.frozen.dist
-        if type(getattr(stats, str(family.name), None)) is not type(family):
+        family: Any = self.frozen.dist
+        if type(getattr(stats, name := str(family.name), None)) is not type(family):
             raise ModelFileError(
                 f"A law of type {type(family).__name__} cannot be saved: a model file holds only "
                 "the named families of scipy.stats. Use one of those, or (low, high)."
             )
         # As text, since JSON has no infinity and truncated laws often need one.
         return {
-            "family": family.name,
+            "family": name,
             "args": [repr(float(value)) for value in self.frozen.args],
             "kwds": {key: repr(float(value)) for key, value in self.frozen.kwds.items()},
         }

@@ -108,7 +108,7 @@ class Chaos(StochasticBasis):
         """For a costly function of an array of points. It is exact for those of the chaos."""
         rules = [axis.polynomials.gauss_rule(axis.size) for axis in self._axes]
         if 0 < len(rules) < 32 and math.prod(axis.size for axis in self._axes) < 8 * self.size:
-            germs, weights = _tensor_rule(rules)
+            germs, weights = tensor_rule(rules)
         else:
             germs, (_, weights), _ = smolyak(self._germs(range(len(rules))), self.degree)
         points = self._to_parameters(range(len(rules)), germs)
@@ -279,7 +279,7 @@ class Chaos(StochasticBasis):
         """Points in some components, and the weights of a coarse and a fine rule on them."""
         axes = [self._axes[i] for i in columns]
         if 0 < len(axes) < 3 and math.prod(len(axis.nodes) for axis in axes) < 2**16:
-            points, weights = _tensor_rule([(axis.nodes, axis.weights) for axis in axes])
+            points, weights = tensor_rule([(axis.nodes, axis.weights) for axis in axes])
             return points, np.array([weights] * 2)
         germs, weights, _ = smolyak(self._germs(columns), self.degree + 2)
         return self._to_parameters(columns, germs), weights
@@ -317,7 +317,7 @@ class Chaos(StochasticBasis):
         return np.hstack([c @ self._values(points[p], columns, self.indices).T for p in parts])
 
 
-def _tensor_rule(rules: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+def tensor_rule(rules: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
     nodes, weights = zip(*rules, strict=True)
     grid = np.stack(np.meshgrid(*nodes, indexing="ij"), axis=-1)
     return grid.reshape(-1, len(rules)), np.ravel(math.prod(np.ix_(*weights)))

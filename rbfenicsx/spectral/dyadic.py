@@ -21,7 +21,7 @@ from rbfenicsx.parameters.space import ParameterSpace
 from rbfenicsx.parameters.table import CoefficientTable
 from rbfenicsx.spectral.axis import is_discrete
 from rbfenicsx.spectral.basis import StochasticBasis
-from rbfenicsx.spectral.chaos import _chunks, _tensor_rule
+from rbfenicsx.spectral.chaos import _chunks, tensor_rule
 from rbfenicsx.spectral.kronecker import dense_solve
 from rbfenicsx.spectral.outputs import Frame
 from rbfenicsx.spectral.spaces import Space, padded
@@ -59,7 +59,7 @@ class Boxes(NamedTuple):
 
     def rule(self, counts: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         """The points of a Gauss rule on every box, and its weights with one row a box."""
-        unit, weights = _tensor_rule([gauss(count) for count in counts])
+        unit, weights = tensor_rule([gauss(count) for count in counts])
         points = (self.low[:, None] + self.width[:, None] * unit).reshape(-1, len(counts))
         return points, np.outer(self.width.prod(axis=1), weights)
 

@@ -1,8 +1,9 @@
 """A random field as a sum of modes in space times functions of the parameters."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -77,6 +78,22 @@ class SobolIndices(Report):
 
     def __repr__(self) -> str:
         return str(self)
+
+
+class OnDemand(Mapping[str, np.ndarray]):
+    """Outputs that are computed when first asked for, so that fields do not pay for them."""
+
+    def __init__(self, names: tuple[str, ...], find: Callable[[str], np.ndarray]) -> None:
+        self._names, self._find = names, cache(find)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self._find(name)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
 
 
 class Expansion(Report):

@@ -12,7 +12,7 @@ from scipy import sparse
 from rbfenicsx.errors import SolveError
 from rbfenicsx.parallel import Comm
 from rbfenicsx.truth.matrices import SCALAR, Matrix
-from rbfenicsx.truth.solver import _REASONS
+from rbfenicsx.truth.solver import REASONS
 
 Linear = Callable[[np.ndarray], np.ndarray]
 
@@ -103,7 +103,7 @@ def krylov(
         ksp.setConvergenceHistory()
         ksp.solve(b, x)
         reason = ksp.getConvergedReason()
-        return Iteration(solution, ksp.getConvergenceHistory(), _REASONS[reason] * (reason < 0))
+        return Iteration(solution, ksp.getConvergenceHistory(), REASONS[reason] * (reason < 0))
     finally:
         for each in (ksp, matrix, b, x):
             each.destroy()

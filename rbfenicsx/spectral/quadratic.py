@@ -5,7 +5,6 @@ is solved by Newton's method. The deterministic and stochastic problems only hav
 modes, so each takes a single Newton step.
 """
 
-from collections.abc import Iterator, Mapping
 from functools import cache, partial
 from typing import Any
 
@@ -18,7 +17,7 @@ from rbfenicsx.spectral.basis import StochasticBasis
 from rbfenicsx.spectral.chaos import Chaos
 from rbfenicsx.spectral.constraint import Constraint, inverse_of
 from rbfenicsx.spectral.equation import Equation
-from rbfenicsx.spectral.expansion import Accuracy, Expansion
+from rbfenicsx.spectral.expansion import Accuracy, Expansion, OnDemand
 from rbfenicsx.spectral.kronecker import add_up, dense_solve, krylov
 from rbfenicsx.spectral.outputs import chaos_accuracy, chaos_frame, embedded
 from rbfenicsx.spectral.quadratic_terms import QuadraticTerms
@@ -199,23 +198,9 @@ class Quadratic(Equation):
                 chaos, row, lambda size: output(name, lower(size)), distance, len(mixing) > 0
             )
 
-        outputs = _OnDemand(problem.output_names, cache(partial(output, functions=functions)))
+        outputs = OnDemand(problem.output_names, partial(output, functions=functions))
         facts |= {"accuracy": accuracy, "rank": len(self.modes)}
         return Expansion(system.layout, modes, functions, chaos, outputs, **facts)
-
-
-class _OnDemand(Mapping[str, np.ndarray]):
-    def __init__(self, names: tuple[str, ...], find: Any) -> None:
-        self._names, self._find = names, find
-
-    def __getitem__(self, name: str) -> np.ndarray:
-        return self._find(name)
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._names)
-
-    def __len__(self) -> int:
-        return len(self._names)
 
 
 class _Update:

@@ -11,7 +11,7 @@ from ufl.algorithms import expand_derivatives
 from rbfenicsx.errors import InputError, NotAffineError
 from rbfenicsx.forms.split import split
 from rbfenicsx.parameters.expressions import Expr
-from rbfenicsx.truth.affine import VectorSum, _real_pieces, merge_matrices
+from rbfenicsx.truth.affine import VectorSum, merge_matrices, real_pieces
 from rbfenicsx.truth.assembly import Assembler
 from rbfenicsx.truth.matrices import SCALAR, Matrix
 from rbfenicsx.truth.nonlinear import NonlinearProblem
@@ -50,7 +50,7 @@ class QuadraticTerms:
                 linear.append((theta, assembler.matrix(first)))
             if not second.empty():
                 compiled = assembler.compile(second)
-                self._slopes += [(*piece, compiled) for piece in _real_pieces(theta, {})]
+                self._slopes += [(*piece, compiled) for piece in real_pieces(theta, {})]
         self.constant = [(theta, c) for theta, c, _ in VectorSum.of(constant, layout.rows)]
         self.linear = list(merge_matrices(linear).items())
         self.quadratic = [theta for theta, *_ in self._slopes]

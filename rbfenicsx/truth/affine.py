@@ -9,7 +9,7 @@ from rbfenicsx.parameters.expressions import Expr, factor_out, imag_part, real_p
 from rbfenicsx.truth.matrices import SCALAR, Matrix, combine
 
 
-def _real_pieces(coefficient: Expr, seen: dict[Expr, tuple[Expr, complex]]) -> Iterator[tuple]:
+def real_pieces(coefficient: Expr, seen: dict[Expr, tuple[Expr, complex]]) -> Iterator[tuple]:
     """Write a coefficient as Σ factor × real coefficient, reusing those already seen.
 
     With real coefficients, Hermitian parts and adjoints can be taken term by term.
@@ -26,7 +26,7 @@ def merge_matrices(terms: Iterable[tuple[Expr, Matrix]]) -> dict[Expr, Matrix]:
     seen: dict[Expr, tuple[Expr, complex]] = {}
     pieces: dict[Expr, list[tuple[complex, Matrix]]] = {}
     for coefficient, matrix in terms:
-        for real, factor in _real_pieces(coefficient, seen):
+        for real, factor in real_pieces(coefficient, seen):
             pieces.setdefault(real, []).append((factor, matrix))
     return {real: combine(*zip(*parts, strict=True)) for real, parts in pieces.items()}
 
@@ -50,7 +50,7 @@ class VectorSum:
         seen: dict[Expr, tuple[Expr, complex]] = {}
         sums: dict[Expr, tuple] = {}
         for coefficient, vector, magnitude in terms:
-            for real, factor in _real_pieces(coefficient, seen):
+            for real, factor in real_pieces(coefficient, seen):
                 so_far, size = sums.get(real, (0, 0))
                 sums[real] = (so_far + factor * vector, size + abs(factor) * magnitude)
         vectors = np.array([pair[0] for pair in sums.values()], SCALAR).reshape(len(sums), length)

@@ -19,7 +19,7 @@ from rbfenicsx.truth.layout import Layout
 from rbfenicsx.truth.matrices import COMPLEX, SCALAR, Matrix
 
 # Groups that need the same form wait while one compiles it; the default gives up after 10 s.
-_JIT_OPTIONS = {"timeout": 180}
+JIT_OPTIONS = {"timeout": 180}
 
 
 def spaces_of(form: ufl.Form, number: int) -> list[Any]:
@@ -58,7 +58,7 @@ class Assembler:
             if self.layout.comm.size > 1:
                 _check_linearity(form)
             return fem.form(
-                form, dtype=SCALAR, jit_options=_JIT_OPTIONS, entity_maps=self._entity_maps
+                form, dtype=SCALAR, jit_options=JIT_OPTIONS, entity_maps=self._entity_maps
             )
         except ArityMismatch as error:
             advice = " Conjugate the test function, as ufl.inner(f, v) does." if COMPLEX else ""

@@ -18,7 +18,7 @@ from rbfenicsx.truth.orthonormal import Orthonormal
 from rbfenicsx.truth.product import InnerProduct
 
 # Interpolated boundary data conserve mass only up to the error of the discretisation.
-_WORST_IMBALANCE = 1e-2
+WORST_IMBALANCE = 1e-2
 _ANNIHILATED = 1e-12
 
 
@@ -100,7 +100,7 @@ def balance_guards(load: VectorSum, null: np.ndarray, comm: Comm) -> list[Expr]:
     return [
         guard
         for row, scales in pairs
-        for guard in _small(load.coefficients, row[None], scales, _WORST_IMBALANCE)
+        for guard in _small(load.coefficients, row[None], scales, WORST_IMBALANCE)
     ]
 
 

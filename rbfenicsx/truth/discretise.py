@@ -77,7 +77,7 @@ def state(
     entity_maps: Sequence[Any] | None,
 ) -> Statement:
     """Check the arguments of a steady linear problem, and pull its forms back. Collective."""
-    _check_form("`a`", a, {0, 1})
+    check_form("`a`", a, {0, 1})
     spaces = spaces_of(a, 1)
     if spaces_of(a, 0) != spaces:
         raise InputError("The trial and test functions of `a` must come from the same space.")
@@ -89,7 +89,7 @@ def state(
     for name, form in (outputs or {}).items():
         forms.append(_linear(f"The output {name!r}", form, spaces, [{1}, {0}]))
     if inner_product is not None:
-        _check_form("`inner_product`", inner_product, {0, 1}, spaces)
+        check_form("`inner_product`", inner_product, {0, 1}, spaces)
     layout = Layout(spaces, [bcs] if isinstance(bcs, fem.DirichletBC) else bcs or ())
     assembler = Assembler(layout, entity_maps)
     specs = [spec for bc in layout.bcs if (spec := boundary_parameter(bc))]
@@ -105,7 +105,7 @@ def state(
         dict(zip(outputs or (), forms[2:], strict=True)),
         ParameterSpace(specs),
         assembler,
-        None if inner_product is None else _fixed_product(inner_product, assembler),
+        None if inner_product is None else fixed_product(inner_product, assembler),
         lambda: assembler.matrix(natural_product(a)),
         geometry,
     )
@@ -124,7 +124,7 @@ def discretise(
     return state(a, L, bcs, outputs, inner_product, geometry, entity_maps).affine()
 
 
-def _check_form(what: str, form: Any, numbers: set[int], spaces: list[Any] | None = None) -> None:
+def check_form(what: str, form: Any, numbers: set[int], spaces: list[Any] | None = None) -> None:
     if not isinstance(form, ufl.Form):
         raise InputError(
             f"{what} must be a UFL form, not {type(form).__name__}. Multiply an expression by a "
@@ -143,11 +143,11 @@ def _linear(what: str, form: Any, spaces: list[Any], allowed: list[set[int]]) ->
     if nothing or (isinstance(form, ufl.Form) and form.empty()):
         return ufl.Form([])
     numbers = {x.number() for x in form.arguments()} if isinstance(form, ufl.Form) else set()
-    _check_form(what, form, numbers if numbers in allowed else allowed[0], spaces)
+    check_form(what, form, numbers if numbers in allowed else allowed[0], spaces)
     return form
 
 
-def _split_linear(what: str, form: Any, spaces: list[Any], allowed: list[set[int]]) -> Split:
+def split_linear(what: str, form: Any, spaces: list[Any], allowed: list[set[int]]) -> Split:
     return split(_linear(what, form, spaces, allowed))
 
 
@@ -162,7 +162,7 @@ def _at_median(parts: Split, assembler: Assembler) -> Matrix:
     return combine(weights, [assembler.matrix(term) for term in parts.terms])
 
 
-def _fixed_product(form: ufl.Form, assembler: Assembler) -> Matrix:
+def fixed_product(form: ufl.Form, assembler: Assembler) -> Matrix:
     try:
         return _at_median(split(form), assembler)
     except NotAffineError:

@@ -22,7 +22,7 @@ from rbfenicsx.parameters.expressions import ONE
 from rbfenicsx.parameters.space import ParameterSpace
 from rbfenicsx.truth.assembly import Assembler, boundary_terms
 from rbfenicsx.truth.base import Truth
-from rbfenicsx.truth.discretise import _check_form, _fixed_product
+from rbfenicsx.truth.discretise import check_form, fixed_product
 from rbfenicsx.truth.layout import Layout
 from rbfenicsx.truth.matrices import COMPLEX, SCALAR, Matrix, total
 from rbfenicsx.truth.natural_norm import natural_product
@@ -99,7 +99,7 @@ class NonlinearProblem(Truth):
             for name, form in zip(outputs or (), functionals, strict=True)
         }
         tangent = _first_jacobian(assembler, jacobian)
-        product = None if inner_product is None else _fixed_product(inner_product, assembler)
+        product = None if inner_product is None else fixed_product(inner_product, assembler)
         self._system = system = System(
             Discretisation(
                 layout,
@@ -240,7 +240,7 @@ def _check_arguments(F: Any, u: Any, outputs: Any, inner_product: Any, options: 
             f"`u` must be a fem.Function, not {type(u).__name__}. For several fields use a mixed "
             "element and ufl.split(u)."
         )
-    _check_form("`F`", F, {0})
+    check_form("`F`", F, {0})
     if [(v.ufl_function_space(), v.part()) for v in F.arguments()] != [(u.function_space, None)]:
         raise InputError("The test function of `F` must come from the space of `u`.")
     if len(F.subdomain_data()) > 1:
@@ -270,7 +270,7 @@ def _check_arguments(F: Any, u: Any, outputs: Any, inner_product: Any, options: 
     if u.function_space.mesh.comm.allreduce(int(shared)):
         raise InputError("A form holds u.sub(i) or a part from u.split(). Use ufl.split(u).")
     if inner_product is not None:
-        _check_form("`inner_product`", inner_product, {0, 1}, [u.function_space])
+        check_form("`inner_product`", inner_product, {0, 1}, [u.function_space])
     if not isinstance(options, Mapping | None):
         raise InputError('`petsc_options` must be a dict, such as {"snes_max_it": 100}.')
 

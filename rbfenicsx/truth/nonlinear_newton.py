@@ -1,7 +1,6 @@
 """SNES on the free unknowns of a nonlinear form."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,12 +11,12 @@ from petsc4py import PETSc
 from rbfenicsx.errors import InputError, SolveError
 from rbfenicsx.truth import constraints
 from rbfenicsx.truth.matrices import EPS, norms, total
-from rbfenicsx.truth.solver import _default_options, _prefixes
+from rbfenicsx.truth.solver import default_options, options_set, prefixes
 from rbfenicsx.truth.system import System
 
 # The first residual can have any size, so only the step tells that the digits are there.
 _OPTIONS = {"snes_rtol": 0.0, "snes_stol": 1e-9, "snes_max_it": 50, "mat_mumps_icntl_14": 100}
-_REASONS = {code: name for name, code in vars(PETSc.SNES.ConvergedReason).items() if name.isupper()}
+REASONS = {code: name for name, code in vars(PETSc.SNES.ConvergedReason).items() if name.isupper()}
 
 
 class Newton:
@@ -49,20 +48,9 @@ class Newton:
         first = system.terms[0]
         self._pins = constraints.pins(first, system.null).diagonal() if len(system.null) else None
         given = {str(key).lstrip("-"): value for key, value in (options or {}).items()}
-        linear = _default_options(first, False, system.settings, given.get("pc_type"))
-        self._options, self._prefix = linear | _OPTIONS | given, next(_prefixes)
+        linear = default_options(first, False, system.settings, given.get("pc_type"))
+        self._options, self._prefix = linear | _OPTIONS | given, next(prefixes)
         self._start()
-
-    @contextmanager
-    def _options_set(self) -> Iterator[None]:
-        database = PETSc.Options(self._prefix)
-        for key, value in self._options.items():
-            database[key] = value
-        try:
-            yield
-        finally:
-            for key in self._options:
-                del database[key]
 
     def _start(self) -> None:
         self._snes = PETSc.SNES().create(self._system.comm)
@@ -73,7 +61,7 @@ class Newton:
         self._snes.setFunction(lambda _, x, b: current[0]._assemble_residual(x, b), self._b)
         self._snes.setJacobian(lambda _, x, *__: current[0]._assemble_jacobian(x), self._matrix)
         try:
-            with self._options_set():
+            with options_set(self._prefix, self._options):
                 self._snes.setFromOptions()
         except PETSc.Error as error:
             raise InputError(f"PETSc refuses `petsc_options` {self._options}: {error}") from error
@@ -119,7 +107,7 @@ class Newton:
         system, inside = self._system, self._lift[self._system.layout.free]
         residual, sizes = self._residual(0 * inside), abs(system.null)
         noise = 1e-12 * system.terms[0].magnitude.apply(abs(inside)[None])[0].real
-        allowed = total(system.comm, sizes @ (constraints._WORST_IMBALANCE * abs(residual) + noise))
+        allowed = total(system.comm, sizes @ (constraints.WORST_IMBALANCE * abs(residual) + noise))
         if np.any(abs(total(system.comm, system.null.conj() @ residual)) > allowed):
             raise SolveError(
                 "The pressure is free up to a constant, yet inflow, outflow and sources do not "
@@ -134,10 +122,10 @@ class Newton:
         self._x.array_w[:] = start
         self._current.append(self)
         try:
-            with self._options_set():
+            with options_set(self._prefix, self._options):
                 self._snes.solve(None, self._x)
             reason, steps = self._snes.getConvergedReason(), self._snes.getIterationNumber()
-            failure = f"{_REASONS.get(reason, reason)} after {steps} iterations" * (reason <= 0)
+            failure = f"{REASONS.get(reason, reason)} after {steps} iterations" * (reason <= 0)
         except PETSc.Error as error:
             failure = str(error)
         finally:

@@ -22,7 +22,8 @@ class Shares:
 
     def __init__(self, comm: Comm, rows: int, across: Comm | None = None) -> None:
         self.comm, self._across = comm, across
-        self.index, self.count = (0, 1) if across is None else (across.rank, across.size)
+        self.index: int = 0 if across is None else across.rank
+        self.count: int = 1 if across is None else across.size
         self._slices = [share(rows, part, self.count) for part in range(self.count)]
         self.mine = self._slices[self.index]
         self.rows = rows

@@ -4,7 +4,7 @@ import itertools
 import math
 import os
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,9 +20,9 @@ HAS_MUMPS = PETSc.Sys.hasExternalPackage("mumps")
 
 _MUMPS_OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
 # A singular matrix leaves at least 1/sqrt(n) of a generic load unsolved.
-_SMALL_RESIDUAL, _SMALL_CHANGE = 1e-5, 1e-3
-_REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
-_prefixes = (f"rbfenicsx{number}_" for number in itertools.count())
+SMALL_RESIDUAL, SMALL_CHANGE = 1e-5, 1e-3
+REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+prefixes = (f"rbfenicsx{number}_" for number in itertools.count())
 
 
 @dataclass(frozen=True)
@@ -50,9 +50,7 @@ def factor_fits(matrix: Matrix, dimension: int) -> bool:
     return n * fill[max(dimension, 1)] * SCALAR.itemsize <= machines * memory / 8
 
 
-def _default_options(
-    matrix: Matrix, hermitian: bool, settings: Settings, pc: Any
-) -> dict[str, Any]:
+def default_options(matrix: Matrix, hermitian: bool, settings: Settings, pc: Any) -> dict[str, Any]:
     if pc is None and settings.iterative:
         krylov = "cg" if hermitian else "gmres"
         return {"ksp_type": krylov, "pc_type": "gamg", "ksp_rtol": 1e-12, "ksp_max_it": 1000}
@@ -73,6 +71,19 @@ def _default_options(
     return options
 
 
+@contextmanager
+def options_set(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
+    """Put options into PETSc's global database for the length of a block."""
+    database = PETSc.Options(prefix)
+    for key, value in options.items():
+        database[key] = value
+    try:
+        yield
+    finally:
+        for key in options:
+            del database[key]
+
+
 class LinearSolver:
     """Solves with a matrix whose values may change. All methods are collective.
 
@@ -89,7 +100,7 @@ class LinearSolver:
     ) -> None:
         self.matrix, self.hermitian = matrix, hermitian
         given = {str(key).lstrip("-"): value for key, value in (options or {}).items()}
-        self._options = _default_options(matrix, hermitian, settings, given.get("pc_type")) | given
+        self._options = default_options(matrix, hermitian, settings, given.get("pc_type")) | given
         if self._options.get("pc_type") == "cholesky" and (COMPLEX or not hermitian):
             raise InputError(
                 'Cholesky gives wrong results on a complex or unsymmetric matrix. Use "pc_type": '
@@ -97,7 +108,7 @@ class LinearSolver:
             )
         if self._options.get("pc_type") == "gamg":
             _describe_to_multigrid(matrix, settings, hermitian)
-        self._prefix = next(_prefixes)
+        self._prefix = next(prefixes)
         self._b, self._x = matrix.petsc.createVecs()
         self._start()
 
@@ -116,20 +127,9 @@ class LinearSolver:
             self.ksp.getPC().getFactorSolverType() == "mumps"
         )
 
-    @contextmanager
-    def _options_set(self) -> Iterator[None]:
+    def _options_set(self) -> AbstractContextManager[None]:
         """Nested solvers read their options late: as late as the first solve."""
-        if not self._fresh:
-            yield
-            return
-        database = PETSc.Options(self._prefix)
-        for key, value in self._options.items():
-            database[key] = value
-        try:
-            yield
-        finally:
-            for key in self._options:
-                del database[key]
+        return options_set(self._prefix, self._options) if self._fresh else nullcontext()
 
     def factor(self) -> None:
         """Take in the matrix's present values."""
@@ -193,7 +193,7 @@ class LinearSolver:
             self.ksp.destroy()
             self._start()
             raise SolveError(
-                f"The solver stopped with {_REASONS.get(reason, reason)} after {steps} iterations. "
+                f"The solver stopped with {REASONS.get(reason, reason)} after {steps} iterations. "
                 "The matrix may be singular; if not, choose a stronger solver in petsc_options."
             )
         target[:] = self._x.array_r
@@ -213,12 +213,12 @@ class LinearSolver:
         with np.errstate(all="ignore"):
             residuals = loads - self.matrix.apply(solutions, adjoint)
             left, given = norms(comm, np.array([residuals, loads]))
-            if np.all(left <= _SMALL_RESIDUAL * given):
+            if np.all(left <= SMALL_RESIDUAL * given):
                 return solutions
             # Badly scaled rows leave a large residual too, but then refining changes little.
             if np.isfinite(left).all():
                 changes = self.solve(residuals, adjoint, check=False)
-                if np.all(norms(comm, changes) <= _SMALL_CHANGE * norms(comm, solutions)):
+                if np.all(norms(comm, changes) <= SMALL_CHANGE * norms(comm, solutions)):
                     return solutions + changes
         raise SolveError(
             "The matrix is singular to working precision, or the solver in petsc_options is "

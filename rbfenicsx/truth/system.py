@@ -63,6 +63,9 @@ class System:
         sketch: If set, makes a cheap stand-in for the Riesz representers of the residual.
     """
 
+    load: VectorSum
+    functionals: dict[str, VectorSum]
+    offsets: dict[str, VectorSum]
     sketch: Callable[[Any], Any] | None = None
 
     def __init__(self, given: Discretisation) -> None:

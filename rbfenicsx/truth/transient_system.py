@@ -19,7 +19,7 @@ from rbfenicsx.parameters.space import ParameterSpace
 from rbfenicsx.parameters.table import CoefficientTable
 from rbfenicsx.truth.affine import merge_matrices
 from rbfenicsx.truth.assembly import Assembler, spaces_of
-from rbfenicsx.truth.discretise import _check_form, _fixed_product, _linear
+from rbfenicsx.truth.discretise import _linear, check_form, fixed_product
 from rbfenicsx.truth.layout import Layout
 from rbfenicsx.truth.matrices import Matrix, combine, total
 from rbfenicsx.truth.natural_norm import natural_product
@@ -90,7 +90,7 @@ class Evolution:
         self.parameters = ParameterSpace([*clock.specs, *(shape.specs if shape else ())])
         product = None
         if inner_product is not None:
-            product = _fixed_product(pull_back(inner_product), assembler)
+            product = fixed_product(pull_back(inner_product), assembler)
         self.steady = System(
             Discretisation(
                 self.layout,
@@ -199,13 +199,13 @@ class _Recompiling(Assembler):
 
 
 def _checked_spaces(m: Any, a: Any, inner_product: Any, outputs: Any) -> list[Any]:
-    _check_form("`a`", a, {0, 1})
+    check_form("`a`", a, {0, 1})
     spaces = spaces_of(a, 1)
     if spaces_of(a, 0) != spaces:
         raise InputError("The trial and test functions of `a` must come from the same space.")
-    _check_form("`m`", m, {0, 1}, spaces)
+    check_form("`m`", m, {0, 1}, spaces)
     if inner_product is not None:
-        _check_form("`inner_product`", inner_product, {0, 1}, spaces)
+        check_form("`inner_product`", inner_product, {0, 1}, spaces)
     for what, form in (("`m`", m), ("`a`", a), ("`inner_product`", inner_product)):
         if isinstance(form, ufl.Form) and any(isinstance(c, Time) for c in form.constants()):
             raise InputError(

@@ -19,7 +19,7 @@ from rbfenicsx.forms.time import TIME, Piece, as_expression, is_time_condition
 from rbfenicsx.parallel import collectively
 from rbfenicsx.parameters.coefficients import Coefficients
 from rbfenicsx.parameters.expressions import ONE
-from rbfenicsx.truth.assembly import _JIT_OPTIONS, boundary_terms
+from rbfenicsx.truth.assembly import JIT_OPTIONS, boundary_terms
 from rbfenicsx.truth.matrices import COMPLEX, SCALAR
 from rbfenicsx.truth.transient_series import Sampler, Term
 
@@ -198,7 +198,7 @@ def _source(what: str, term: Any, space: fem.FunctionSpace) -> Any:
     """What `Function.interpolate` takes for an expression that has no parameter."""
     if extract_type(term, (ufl.Coefficient, ufl.classes.GeometricQuantity)):
         points = space.element.interpolation_points
-        return fem.Expression(term, points, space.mesh.comm, jit_options=_JIT_OPTIONS, dtype=SCALAR)
+        return fem.Expression(term, points, space.mesh.comm, jit_options=JIT_OPTIONS, dtype=SCALAR)
     # DOLFINx cannot interpolate an expression that names no mesh.
     entries = [parameter_function(term[i])[0] for i in np.ndindex(term.ufl_shape)]
     values = Coefficients(entries, ())(np.zeros((1, 0))).reshape(term.ufl_shape)

@@ -73,7 +73,8 @@ class Level:
         method = "random" if fine is None else method
         self.design = study.design(LEVEL, number, method=method, replicates=SCRAMBLINGS)
         self.tally, self._key = Tally(), f"level {number}"
-        self._seconds, saved = study.groups.journal.get(self._key) or (0.0, [])
+        seconds, saved = study.groups.journal.get(self._key) or (0.0, [])
+        self._seconds = float(seconds)
         for replicate, *moments in saved:
             self.tally.add(replicate, Moments(*moments))
         self._piece = study.groups.count if fine is None else 1024 * study.comm.size

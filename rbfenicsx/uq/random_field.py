@@ -19,7 +19,7 @@ from rbfenicsx.errors import AccuracyWarning, InputError, ParameterError
 from rbfenicsx.forms.parameter import Parameter
 from rbfenicsx.parallel import collectively
 from rbfenicsx.parameters.laws import component_laws
-from rbfenicsx.truth.assembly import _JIT_OPTIONS
+from rbfenicsx.truth.assembly import JIT_OPTIONS
 from rbfenicsx.uq.covariance import (
     Covariance,
     check_covariance,
@@ -166,7 +166,7 @@ class _Operator:
     def __init__(self, V: fem.FunctionSpace, kernel: Covariance, resolution: int) -> None:
         self._comm, self._kernel = V.mesh.comm, kernel
         form = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
-        compiled = fem.form(form, jit_options=_JIT_OPTIONS)
+        compiled = fem.form(form, jit_options=JIT_OPTIONS)
         mass = fem.assemble_matrix(compiled).to_scipy(ghosted=True)
         # Other ranks' cells may add columns, which stay empty since nothing is exchanged.
         self._mass = mass[:, : mass.shape[0]].real.copy()

@@ -1,6 +1,6 @@
 """The online stage: the random solution for a new forcing."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from functools import cache, cached_property
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from rbfenicsx.display import Report
 from rbfenicsx.parameters.expressions import ONE
 from rbfenicsx.parameters.space import stream
-from rbfenicsx.spectral.expansion import Accuracy, Expansion
+from rbfenicsx.spectral.expansion import Accuracy, Expansion, OnDemand
 from rbfenicsx.spectral.hsfem.collocation import Collocation, Tabulated, collocation, tabulate
 from rbfenicsx.spectral.hsfem.coupled import Coupled
 from rbfenicsx.spectral.hsfem.loads import Loads
@@ -34,22 +34,6 @@ def _outputs(
         left, right = (vectors, sample) if theta is None else (theta, vectors @ sample)
         found[name] = total(problem._comm, np.einsum("mi,im->m", left, right)) + offsets
     return found
-
-
-class _OnDemand(Mapping[str, np.ndarray]):
-    """The outputs at all points, which a query for fields need not pay for."""
-
-    def __init__(self, names: tuple[str, ...], find: Callable[[str], np.ndarray]) -> None:
-        self._names, self._find = names, cache(find)
-
-    def __getitem__(self, name: str) -> np.ndarray:
-        return self._find(name)
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._names)
-
-    def __len__(self) -> int:
-        return len(self._names)
 
 
 class Space(Report):
@@ -132,7 +116,7 @@ class Space(Report):
         load = self._loads(L)
         vectors = self._coupled.solve(load.vectors)
         if self._boundary is None and load.coefficients == (ONE,):
-            rows = _OnDemand(
+            rows = OnDemand(
                 self._problem.output_names,
                 lambda name: self._trial.output(self._functionals[name][0], vectors[0]),
             )

@@ -11,7 +11,7 @@ from rbfenicsx.truth.hdg.blocks import StackMatrix, StackSum, multiply
 from rbfenicsx.truth.hdg.spaces import Spaces
 from rbfenicsx.truth.matrices import EPS, SCALAR, norms
 from rbfenicsx.truth.operator import SparseInverse
-from rbfenicsx.truth.solver import _SMALL_CHANGE, _SMALL_RESIDUAL
+from rbfenicsx.truth.solver import SMALL_CHANGE, SMALL_RESIDUAL
 from rbfenicsx.truth.system import System
 
 # Backward errors: above the first a solution is refined, and above the second refused.
@@ -103,7 +103,7 @@ class CondensedInverse(SparseInverse):
             solution += self._eliminate(residual, adjoint)
             goal, before = EPS, left
         if check and not (
-            left <= _SMALL_RESIDUAL * given or self._settled(solution, residual, adjoint)
+            left <= SMALL_RESIDUAL * given or self._settled(solution, residual, adjoint)
         ):
             raise SolveError(
                 "The matrix is singular to working precision, or the solver in petsc_options is "
@@ -116,7 +116,7 @@ class CondensedInverse(SparseInverse):
     def _settled(self, solution: np.ndarray, residual: np.ndarray, adjoint: bool) -> bool:
         """Whether a large residual comes from badly scaled rows, and not from a singularity."""
         change, size = norms(self._comm, np.array([self._eliminate(residual, adjoint), solution]))
-        return bool(change <= _SMALL_CHANGE * size)
+        return bool(change <= SMALL_CHANGE * size)
 
     def _eliminate(self, load: np.ndarray, adjoint: bool) -> np.ndarray:
         """Solve S û = g − C A⁻¹ f, and then A u = f − B û; or the same for the adjoint."""

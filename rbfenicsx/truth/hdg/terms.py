@@ -24,7 +24,7 @@ from rbfenicsx.parameters.space import ParameterSpace, Spec
 from rbfenicsx.parameters.table import CoefficientTable
 from rbfenicsx.truth.affine import VectorSum
 from rbfenicsx.truth.assembly import Assembler
-from rbfenicsx.truth.discretise import _assembled, _split_linear
+from rbfenicsx.truth.discretise import _assembled, split_linear
 from rbfenicsx.truth.hdg.blocks import multiply, plain, symmetrised
 from rbfenicsx.truth.hdg.data import BoundaryData
 from rbfenicsx.truth.hdg.spaces import Spaces
@@ -121,7 +121,7 @@ class TermBuilder:
             return spaces.sum(values)
 
         form = form_of(*ufl.TrialFunctions(ufl.MixedFunctionSpace(*both.spaces)))
-        parts = _split_linear(f"The output {name!r}", form, list(both.spaces), [{1}])
+        parts = split_linear(f"The output {name!r}", form, list(both.spaces), [{1}])
         return self._terms(parts, assemble)
 
     def at_median(self, terms: Terms) -> np.ndarray:
