@@ -66,7 +66,8 @@ def main(quick=False):
     problem = build(n=6 if quick else 45)
     with warnings.catch_warnings(action="ignore", category=rb.AccuracyWarning):
         model = rb.reduce(problem, max_size=53, training=100 if quick else 7500)
-    analysis = rb.error_analysis(problem, model, 10 if quick else 1000, sizes=[5, 10, 20, 35, 53])
+    sizes = [5, 10, 20, 35, model.size]
+    analysis = rb.error_analysis(problem, model, 10 if quick else 1000, sizes=sizes)
     if MPI.COMM_WORLD.rank == 0:
         print(f"{problem}\n{analysis}")
         energy = np.sqrt(analysis.output_bounds["s"] / analysis.output_errors["s"])

@@ -11,8 +11,6 @@
 # notebook; as a script, this saves one picture.
 
 # %%
-import sys
-
 from mpi4py import MPI
 
 import matplotlib.pyplot as plt
@@ -56,7 +54,7 @@ def draw(problem, model, speed, angle, size):
 def main(quick=False):
     problem = build(n=8 if quick else 48)
     model = rb.reduce(problem, rtol=1e-4)
-    if "ipykernel" in sys.modules:
+    if "get_ipython" in globals():
         from ipywidgets import interact
 
         @interact(speed=(0.0, 40.0), angle=(-1.0, 1.0), size=(1, model.size))

@@ -100,6 +100,11 @@ def _spread_out(candidates: list[tuple[float, int]], trainee: Trainee, count: in
     return indices[chosen].tolist()
 
 
+def _someone_is_watching() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
+
+
 def greedy(trainee: Trainee, count: int, groups: Groups, progress: bool | None) -> str:
     """Extend until no score is above 1. Collective on all groups.
 
@@ -110,7 +115,7 @@ def greedy(trainee: Trainee, count: int, groups: Groups, progress: bool | None) 
     journal = groups.journal
     loop = key_of(trainee.label, count, journal.next_loop())
     if progress is None:
-        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        progress = _someone_is_watching()
     hidden = not progress or groups.comm.rank > 0
     with tqdm(desc=trainee.label, unit="step", disable=hidden, leave=False) as bar:
         for step in itertools.count():
