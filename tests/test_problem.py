@@ -1,5 +1,6 @@
 """The truth layer against plain DOLFINx and dense algebra."""
 
+import contextlib
 import gc
 import resource
 
@@ -208,6 +209,25 @@ def test_many_solves_leak_neither_memory_nor_communicators():
             peaks.append(int(status.read().split()[1]) * resource.getpagesize())
     # MPICH has 2,048 communicators, so one lost in each solve would have stopped the loop.
     assert WORLD.allreduce(peaks[1] - peaks[0], MPI.MAX) < 4e6
+
+
+@pytest.mark.parallel
+def test_dropped_problems_give_their_communicators_back():
+    def spare():
+        gc.collect()
+        assert problems.thermal_block(n=2).problem
+        held = []
+        with contextlib.suppress(MPI.Exception):
+            while len(held) < 5000:
+                held.append(WORLD.Dup())
+        for comm in held:
+            comm.Free()
+        return len(held)
+
+    before = spare()
+    for _ in range(5):
+        rb.reduce(problems.thermal_block(n=2).problem, training=2)
+    assert spare() >= before - 2
 
 
 def test_bad_forms_are_named(block):

@@ -138,7 +138,15 @@ def _spot_check(survey: Survey, claims: np.ndarray) -> None:
             beta = problem._anchor(survey.theta[i]).inf_sup_bounds(rtol=0.01)[1]
         except SolveError:
             return 0.0, None
-        return beta, problem._accurate_inverse.negative_pivots()
+        negative = problem._accurate_inverse.negative_pivots()
+        if (
+            negative is None
+            and problem._system.hermitian
+            and not problem._system.settings.iterative
+        ):
+            # Without inertia it is still known whether there are any.
+            negative = int(problem._pencil.exceeds(survey.theta[i], 0.0) is None)
+        return beta, negative
 
     inertias = {}
     for i, (beta, negative) in zip(

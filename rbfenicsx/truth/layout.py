@@ -4,12 +4,30 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
+from petsc4py import PETSc
 
 from rbfenicsx.errors import InputError
-from rbfenicsx.parallel import collectively
+from rbfenicsx.parallel import Comm, collectively
 from rbfenicsx.truth.matrices import SCALAR
+
+_communicators: dict[tuple[int, ...], Comm] = {}
+
+
+def _lasting(comm: Comm) -> Comm:
+    """One communicator for all meshes on these ranks, cleared of dropped solvers. Collective.
+
+    In parallel PETSc frees a dropped object only when asked to, on that object's communicator. On
+    a mesh's own it would be too late, and MPI runs out of communicators after 200 problems or so.
+    """
+    ranks = tuple(comm.allgather(MPI.COMM_WORLD.rank))
+    if ranks not in _communicators:
+        _communicators[ranks] = comm.Dup()
+    PETSc.garbage_cleanup(_communicators[ranks])
+    return _communicators[ranks]
 
 
 class Layout:
@@ -23,7 +41,7 @@ class Layout:
 
     def __init__(self, spaces: Sequence[fem.FunctionSpace], bcs: Sequence[fem.DirichletBC]) -> None:
         self.spaces, self.bcs = tuple(spaces), tuple(bcs)
-        self.comm = self.spaces[0].mesh.comm
+        self.comm = _lasting(self.spaces[0].mesh.comm)
         owned = [V.dofmap.index_map.size_local * V.dofmap.index_map_bs for V in self.spaces]
         self._owned = np.array(self.comm.allgather(owned), dtype=np.int64)
         self.rows, self.size = sum(owned), int(self._owned.sum())
