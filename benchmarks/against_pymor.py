@@ -83,10 +83,12 @@ def main():
     print(f"largest field bound: {ours.error_bound.max():.2e}, pyMOR {peer_bound:.2e}; ", end="")
     print(f"the outputs differ by at most {gap:.1e}")
 
-    def peer_each(**wanted):
-        return seconds(lambda: [peer.compute(mu=mu, **wanted) for mu in few]) / len(few)
+    def plain():
+        return [peer.compute(mu=mu, output=True) for mu in few]
 
-    plain, bounded = peer_each(output=True), peer_each(output=True, solution_error_estimate=True)
+    def bounded():
+        return [peer.compute(mu=mu, output=True, solution_error_estimate=True) for mu in few]
+
     singles = [{"kappa": point} for point in test[:2000]]
     for what, count, work, theirs, target in [
         ("output, in a batch", len(test), lambda: model.evaluate(test, bounds=False), plain, 150),
@@ -99,7 +101,9 @@ def main():
             10,
         ),
     ]:
-        each = seconds(work) / count
+        # In turns, so that a slow spell of the machine hits both.
+        turns = [(seconds(work, 1) / count, seconds(theirs, 1) / len(few)) for _ in range(15)]
+        each, theirs = np.min(turns, axis=0)
         print(f"{what}: {each * 1e6:.2f} us, pyMOR {theirs * 1e6:.0f} us")
         report(f"{what}, times faster than pyMOR", theirs / each, target)
     truth_solve(forms, problem, test[:10])

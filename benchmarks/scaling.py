@@ -27,14 +27,10 @@ def ranks(layout):
     problem, small = blocks.build(mesh_comm), blocks.build(mesh_comm, 24)
     model = reduce_to_size(problem, 40, comm=world)
 
-    def timed(work):
-        return world.allreduce(seconds(work, 2), MPI.MAX)
+    def timed(work, repeats=2):
+        return world.allreduce(seconds(work, repeats), MPI.MAX)
 
-    found = {
-        "offline": min(
-            model.history.seconds, reduce_to_size(problem, 40, comm=world).history.seconds
-        )
-    }
+    found = {"offline": timed(lambda: reduce_to_size(problem, 40, comm=world), 4)}
     found["truth sampling"] = timed(lambda: rb.uq.monte_carlo(problem, "s", samples=64, comm=world))
     if layout == "groups":
         found["model sampling"] = timed(

@@ -101,6 +101,8 @@ class Sketch:
         """Collective."""
         shares = self._shares
         columns = shares.inner(self._tests, functionals[:, shares.mine])
-        noise = self._product.dual_norm_ceilings(4 * EPS * magnitudes)
+        noise = self._product.dual_norm_ceilings(
+            4 * EPS * magnitudes[:, shares.mine], shares.comm, shares.mine
+        )
         self.factor = np.hstack([self.factor, columns])
-        self.weights = np.concatenate([self.weights, shares.comm.bcast(noise)])
+        self.weights = np.concatenate([self.weights, noise])

@@ -55,6 +55,12 @@ def apply_terms(terms: Sequence[Matrix], block: np.ndarray, adjoint: bool = Fals
     return images.reshape(len(block) * len(terms), block.shape[1])
 
 
+def _shared_images(terms: Sequence[Matrix], block: np.ndarray, rows: slice) -> np.ndarray:
+    """This group's share of `apply_terms`."""
+    images = np.stack([term.apply_rows(rows, block) for term in terms], axis=1)
+    return images.reshape(len(block) * len(terms), images.shape[2])
+
+
 class Projected:
     """The matrices ψᴴ A_q ζ between two growing bases. Only new rows and columns are computed."""
 
@@ -66,8 +72,12 @@ class Projected:
         self, basis: Orthonormal, other: Orthonormal, start: int, adjoint: bool
     ) -> np.ndarray:
         shares = basis.shares
-        images = apply_terms(self._terms, shares.whole(other.vectors[start:]), adjoint)
-        products = shares.careful_inner(basis.vectors, images[:, shares.mine])
+        new = shares.whole(other.vectors[start:])
+        if adjoint:
+            images = apply_terms(self._terms, new, adjoint)[:, shares.mine]
+        else:
+            images = _shared_images(self._terms, new, shares.mine)
+        products = shares.careful_inner(basis.vectors, images)
         return products.reshape(len(basis), len(other) - start, len(self._terms)).transpose(2, 0, 1)
 
     def matrices(self, hermitian: bool = False) -> np.ndarray:
@@ -133,7 +143,10 @@ class Projection:
         sizes = self._product.norms(block) if sizes is None else sizes
         self.basis.extend(block, shares.comm.bcast(_DEPENDENT * sizes))
         new = shares.whole(self.basis.vectors[before:])
-        magnitudes = apply_terms([term.magnitude for term in self.terms], abs(new)).real
+        # Only this group's share of the magnitudes is read.
+        magnitudes = np.zeros((len(new) * len(self.terms), shares.rows))
+        absolute = [term.magnitude for term in self.terms]
+        magnitudes[:, shares.mine] = _shared_images(absolute, abs(new), shares.mine).real
         self._residual.add(apply_terms(self.terms, new), magnitudes)
         return len(new)
 

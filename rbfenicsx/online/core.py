@@ -85,16 +85,11 @@ class Steady(Core):
         return self.system.solve(theta[:, at["operator"]], theta[:, at["load"]])
 
     def primal(self, theta: np.ndarray, at: Slices, stability: Any) -> Primal:
-        batch = theta if theta.ndim == 2 else theta[None]
-        theta_a, theta_f = batch[:, at["operator"]], batch[:, at["load"]]
+        theta_a, theta_f = theta[..., at["operator"]], theta[..., at["load"]]
         u = self.system.solve(theta_a, theta_f)
-        norm, floor = (
-            (u, u) if stability is None else self.system.residual.evaluate(theta_a, theta_f, u)
-        )
-        if theta.ndim == 1:
-            theta_a, theta_f, u, norm, floor = theta_a[0], theta_f[0], u[0], norm[0], floor[0]
         if stability is None:
             return Primal(theta_a, theta_f, u)
+        norm, floor = self.system.residual_norm(theta_a, theta_f, u)
         residual = norm + floor
         return Primal(theta_a, theta_f, u, length(u), residual, floor, residual / stability)
 

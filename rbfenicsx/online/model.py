@@ -21,6 +21,7 @@ from rbfenicsx.parameters.table import CoefficientTable
 
 # Points a pass: enough to hide Python, few enough for the work arrays to stay in cache.
 _CHUNK = 4096
+_INFINITY = np.float64(np.inf)
 
 
 @dataclass(frozen=True)
@@ -183,13 +184,13 @@ class Model(Report):
         if not bounds:
             return core.evaluate(theta, at, self._names, None)[0]
         group = theta[..., at[self._bound.group]]
-        divisor = (
-            self._bound.divisor(group) if theta.ndim == 2 else self._bound.divisor(group[None])[0]
-        )
+        divisor = (self._bound.divisor if theta.ndim == 2 else self._bound.divisor_at)(group)
         if self._table.guards:
             divisor = divisor * ~self._table.folded(theta)
         values, limits, error_bound = core.evaluate(theta, at, self._names, divisor)
         # A singular reduced system, or 0/0 with no stability, bounds nothing.
+        if not error_bound.ndim:
+            return values + [x if x == x else _INFINITY for x in (*limits, error_bound)]
         return values + list(np.fmin([*limits, error_bound], np.inf))
 
     def gradient(

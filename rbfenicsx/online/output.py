@@ -33,7 +33,7 @@ class Primal(NamedTuple):
 
 def length(vectors: np.ndarray) -> Any:
     if vectors.ndim == 1:
-        return np.vdot(vectors, vectors).real ** 0.5
+        return abs(vectors.dot(vectors.conj())) ** 0.5
     return np.vecdot(vectors, vectors).real ** 0.5
 
 
@@ -119,8 +119,7 @@ class Output(Stored):
     def _dual_solution(self, primal: Primal, theta_l: np.ndarray) -> np.ndarray:
         if self.dual is None:
             return self._multiple(theta_l, primal.theta_f)[0][..., None] * primal.u
-        z = self.dual.solve(*np.atleast_2d(primal.theta_a, theta_l))
-        return z if theta_l.ndim == 2 else z[0]
+        return self.dual.solve(primal.theta_a, theta_l)
 
     @cached_property
     def _unit_profile(self) -> tuple[Any, ...] | None:
@@ -157,13 +156,15 @@ class Output(Stored):
         noise, dual_residual, mismatch, kappa = self._profile(theta_l, primal.theta_f)
         dual_norm = kappa * primal.norm
         if self.dual is not None:
-            norm, floor = self.dual.residual.evaluate(*np.atleast_2d(primal.theta_a, theta_l, z))
-            dual_residual, dual_norm = (norm + floor).reshape(theta_l.shape[:-1]), length(z)
+            norm, floor = self.dual.residual_norm(primal.theta_a, theta_l, z)
+            dual_residual, dual_norm = norm + floor, length(z)
         elif self.correction is not None:
             dual_residual = mismatch + kappa * primal.residual
         elif self.compliant:
             # With Galerkin's solution, z = 0 and z = κ u give the same output.
-            dual_residual = np.minimum(dual_residual, mismatch + kappa * primal.residual)
+            dual_residual = (min if terms.ndim == 1 else np.minimum)(
+                dual_residual, mismatch + kappa * primal.residual
+            )
         bound = (dual_residual + noise) * primal.error_bound
         # The truth and the projections carry round-off too, to first order.
         bound = bound + dual_norm * primal.floor + noise * primal.norm

@@ -33,6 +33,10 @@ class StabilityBound(Stored):
         """What the residual's norm is divided by."""
         return np.maximum(self.lower(theta), 0.0)
 
+    def divisor_at(self, theta: np.ndarray) -> float:
+        """The same at one point."""
+        return self.divisor(theta[None])[0]
+
 
 @dataclass(frozen=True, eq=False)
 class Indicator(StabilityBound):
@@ -116,13 +120,15 @@ class MinTheta(Coercive):
         planes, groups, idle = self._planes
         values = planes.dot(theta.T)
         # A coefficient that has lost its sign voids the argument, whatever held in training.
-        if len(theta) == 1:
-            signed, *bounds = map(min, map(values.ravel().tolist().__getitem__, groups))
-            best = np.array([max(bounds) if signed >= 0 else -np.inf])
-        else:
-            signed, *bounds = (values[group].min(axis=0) for group in groups)
-            best = np.where(signed >= 0, np.max(bounds, axis=0), -np.inf)
+        signed, *bounds = (values[group].min(axis=0) for group in groups)
+        best = np.where(signed >= 0, np.max(bounds, axis=0), -np.inf)
         return best - abs(theta) @ idle if len(idle) else best
+
+    def divisor_at(self, theta: np.ndarray) -> float:
+        planes, groups, idle = self._planes
+        signed, *bounds = map(min, map(planes.dot(theta).tolist().__getitem__, groups))
+        best = max(bounds) - (abs(theta).dot(idle) if len(idle) else 0)
+        return np.float64(best if signed >= 0 and best > 0 else 0)
 
 
 @dataclass(frozen=True, eq=False)

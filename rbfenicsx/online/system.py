@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -92,7 +93,18 @@ class ReducedSystem(Stored):
 
     def solve(self, theta_a: np.ndarray, theta_f: np.ndarray) -> np.ndarray:
         """The coordinates of the reduced solutions; NaN where the system is singular."""
-        return self._solver.solve(*self.coefficients(theta_a, theta_f))
+        if theta_a.ndim == 2:
+            return self._solver.solve(*self.coefficients(theta_a, theta_f))
+        if self.minimum_residual:
+            return self.solve(theta_a[None], theta_f[None])[0]
+        return self._solver.solve_one(theta_a, theta_f)
+
+    def residual_norm(self, theta_a: np.ndarray, theta_f: np.ndarray, u: np.ndarray) -> Any:
+        """The residual's norm and its floor, for a batch or for one point with no batch axis."""
+        if u.ndim == 2:
+            return self.residual.evaluate(theta_a, theta_f, u)
+        both = self.residual.evaluate_one(theta_a, theta_f, u)
+        return both[0], both[1]
 
     def residual_vectors(
         self, theta_a: np.ndarray, theta_f: np.ndarray, u: np.ndarray

@@ -62,7 +62,10 @@ class HermitianPencil:
         matrix = combine([*theta, -shift], [*self.terms, self._product.matrix])
         deficit = gershgorin_deficit(matrix, self._product.diagonal) / self._product.softest
         noise = self._noise(theta, shift)
-        return shift - deficit - noise if deficit <= noise else None
+        # On a fine mesh the coordinates' round-off spoils exact zeros. A factorisation sees past
+        # that; without one, a small deficit is the best there is.
+        allowed = noise * (1000 if self._system.settings.iterative else 1)
+        return shift - deficit - noise if deficit <= allowed else None
 
     def _noise(self, theta: np.ndarray, shift: float) -> float:
         return float(abs(theta) @ self.noise + abs(shift) * self._product.roundoff)

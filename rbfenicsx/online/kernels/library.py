@@ -93,6 +93,14 @@ class Plan:
             raise MemoryError("There is no memory for the workspace of an online kernel.")
         return status
 
+    def run_one(self, inputs: tuple[np.ndarray, ...], outputs: tuple[np.ndarray, ...]) -> None:
+        """The same for one sample, whose vectors have the right lengths and types."""
+        arguments: list[Any] = [self._packed, 1]
+        for vector in inputs:
+            arguments += vector.tobytes(), 0
+        if self._run(*arguments, *map(self._pointer, outputs)) < 0:
+            raise MemoryError("There is no memory for the workspace of an online kernel.")
+
 
 class Kernel:
     """A computation with a NumPy path, and a compiled one that is prepared on first use."""

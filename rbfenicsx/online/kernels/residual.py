@@ -71,6 +71,15 @@ class ResidualNorm(Kernel):
                 )
         return norm, floor
 
+    def evaluate_one(self, theta_a: np.ndarray, theta_f: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """`evaluate` for one sample of float64 coefficients, with no batch axis."""
+        fits = (len(theta_a), len(theta_f), len(u)) == (self._terms, self._loads, self._size)
+        if not (fits and u.dtype is self._factor.dtype and (plan := self._plan)):
+            return np.ravel(self.evaluate(theta_a[None], theta_f[None], u[None]))
+        both = np.empty(2)
+        plan.run_one((theta_a, theta_f, u), (both, both[1:]))
+        return both
+
     @cached_property
     def _as_complex(self) -> "ResidualNorm":
         factor = self._factor.astype(COMPLEX)

@@ -63,6 +63,15 @@ class AffineSolver(Kernel):
                     u[part] = self._solve_numpy(theta_a[part], theta_f[part])
         return u
 
+    def solve_one(self, theta_a: np.ndarray, theta_f: np.ndarray) -> np.ndarray:
+        """`solve` for one sample of float64 coefficients, with no batch axis and less overhead."""
+        fits = len(theta_a) == len(self._matrices) and len(theta_f) == len(self._loads)
+        if not (fits and self._size and (plan := self._plan)):
+            return self.solve(theta_a[None], theta_f[None])[0]
+        u = np.empty(self._size, self._dtype)
+        plan.run_one((theta_a, theta_f), (u,))
+        return u
+
     def _pack(self, library: Any) -> Plan:
         sizes = self._size, len(self._matrices), len(self._loads)
         return Plan(library, "solver", *sizes, self._hermitian, self._matrices, self._loads)
