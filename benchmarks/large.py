@@ -28,7 +28,7 @@ def build(n):
     return rb.Problem(a, ufl.inner(1, v) * dx, bcs=bcs, outputs={"s": u * dx})
 
 
-def main(n=100, size=8):
+def main(n=100, size=6):
     comm, started = MPI.COMM_WORLD, time.perf_counter()
     problem = build(n)
     assembled = time.perf_counter() - started
