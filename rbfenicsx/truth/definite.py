@@ -3,13 +3,11 @@
 from mpi4py import MPI
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from rbfenicsx.errors import SolveError
-from rbfenicsx.parallel import collectively
 from rbfenicsx.truth.matrices import Matrix
 from rbfenicsx.truth.solver import LinearSolver, Settings
+from rbfenicsx.truth.substructures import has_positive_pivots
 
 
 class DefiniteSolver(LinearSolver):
@@ -26,7 +24,7 @@ class DefiniteSolver(LinearSolver):
         if not has_positive_diagonal(self.matrix):
             return False
         if not self._counts_pivots:
-            return _has_positive_pivots(self.matrix)
+            return has_positive_pivots(self.matrix)
         try:
             self.factor()
         except SolveError as error:
@@ -38,23 +36,6 @@ class DefiniteSolver(LinearSolver):
 
 def has_positive_diagonal(matrix: Matrix) -> bool:
     return matrix.comm.allreduce(bool(np.all(matrix.diagonal().real > 0)), MPI.LAND)
-
-
-def _has_positive_pivots(matrix: Matrix) -> bool:
-    """No distributed solver gives complex inertia, so one rank eliminates without pivoting."""
-    rows, definite = matrix.comm.gather(matrix.local), False
-    with collectively(matrix.comm):
-        if rows is not None:
-            whole = sparse.vstack(rows, format="csc")
-            whole = whole if whole.data.imag.any() else whole.real.copy()
-            try:
-                lu = splu(whole, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-                on_diagonal = np.array_equal(lu.perm_r, lu.perm_c)
-                definite = on_diagonal and bool(np.all(lu.U.diagonal().real > 0))
-            except RuntimeError as error:
-                if "singular" not in str(error):
-                    raise
-    return matrix.comm.bcast(definite)
 
 
 def gershgorin_deficit(matrix: Matrix, scale: np.ndarray) -> float:
