@@ -4,10 +4,12 @@ import json
 import resource
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
 from measure import reduce_to_size, report, seconds
+from scipy import stats
 
 import rbfenicsx as rb
 
@@ -16,30 +18,73 @@ def peak_bytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
 
 
-def ranks(layout):
-    """Seconds for each stage of blocks, on a split mesh or with a mesh on every rank."""
+def uneven():
+    """Plain conjugate gradients, whose iterations grow with a contrast of up to 1e6."""
+    from mpi4py import MPI
+
+    import ufl
+    from dolfinx import fem, mesh
+
+    domain = mesh.create_unit_square(MPI.COMM_SELF, 32, 32)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(domain)
+    k = rb.Parameter(domain, "k", stats.loguniform(1e-6, 1))
+    a = (ufl.conditional(x[0] < 0.5, k, 1) * ufl.dot(ufl.grad(u), ufl.grad(v)) + k * u * v) * ufl.dx
+    options = {"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 10**6}
+    return rb.Problem(a, x[1] * v * ufl.dx, outputs={"s": u * ufl.dx}, petsc_options=options)
+
+
+def in_turns(alone, together, turns):
+    """The best seconds on one rank and on two. In turns, so that a slow spell hits both."""
+    from mpi4py import MPI
+
+    world, times = MPI.COMM_WORLD, []
+    for turn in range(turns):
+        one = seconds(alone, 1) if world.rank == turn % 2 else 0
+        # A rank that waits in MPI would keep its core busy.
+        waiting = world.Ibarrier()
+        while not waiting.Test():
+            time.sleep(0.01)
+        world.Barrier()
+        times.append([world.allreduce(each, MPI.MAX) for each in (one, seconds(together, 1))])
+    return np.min(times, axis=0).tolist()
+
+
+def ranks():
+    """Seconds for each stage on one rank, and on two that each hold the mesh or split it."""
     from mpi4py import MPI
 
     import blocks
 
-    world = MPI.COMM_WORLD
-    mesh_comm = world if layout == "split" else MPI.COMM_SELF
-    problem, small = blocks.build(mesh_comm), blocks.build(mesh_comm, 24)
-    model = reduce_to_size(problem, 40, comm=world)
+    world, own = MPI.COMM_WORLD, MPI.COMM_SELF
+    whole, split, small = blocks.build(own), blocks.build(world), blocks.build(own, 24)
+    model, rough = reduce_to_size(whole, 40, comm=world), uneven()
 
-    def timed(work, repeats=2):
-        return world.allreduce(seconds(work, repeats), MPI.MAX)
+    def train(problem, **options):
+        return lambda comm: reduce_to_size(problem, 40, comm=comm, **options)
 
-    found = {"offline": timed(lambda: reduce_to_size(problem, 40, comm=world), 4)}
-    found["truth sampling"] = timed(lambda: rb.uq.monte_carlo(problem, "s", samples=64, comm=world))
-    if layout == "groups":
-        found["model sampling"] = timed(
-            lambda: rb.uq.monte_carlo(model, "s", samples=500_000, comm=world)
-        )
-        found["training on 1e6 points"] = reduce_to_size(
-            small, 40, training=10**6, comm=world
-        ).history.seconds
-    return found
+    def sample(source, count):
+        return lambda comm: rb.uq.monte_carlo(source, "s", samples=count, comm=comm)
+
+    def compare(work, turns, shared=None):
+        return in_turns(lambda: work(own), lambda: (shared or work)(world), turns)
+
+    costs = [seconds(lambda k=k: rough.evaluate({"k": k})) for k in np.logspace(-6, 0, 13)]
+    return {
+        "spread": max(costs) / min(costs),
+        "fixed": compare(sample(model, 16), 9)[1],
+        "groups": {
+            "offline": compare(train(whole), 6),
+            "training on 1e6 points": compare(train(small, training=10**6), 6),
+            "model sampling": compare(sample(model, 500_000), 12),
+            "truth sampling": compare(sample(whole, 64), 12),
+            "uneven truth sampling": compare(sample(rough, 400), 6),
+        },
+        "split": {
+            "offline": compare(train(whole), 4, train(split)),
+            "truth sampling": compare(sample(whole, 64), 4, sample(split, 64)),
+        },
+    }
 
 
 def growth(n):
@@ -68,8 +113,8 @@ def many_samples():
     model = reduce_to_size(blocks.build(n=12), 5)
     found = {}
     for count in (10**6, 10**8):
-        time = seconds(lambda count=count: rb.uq.monte_carlo(model, "s", samples=count), 1)
-        found[str(count)] = (peak_bytes(), time)
+        taken = seconds(lambda count=count: rb.uq.monte_carlo(model, "s", samples=count), 1)
+        found[str(count)] = (peak_bytes(), taken)
     return found
 
 
@@ -80,14 +125,15 @@ def launch(count, *job):
 
 
 def compare_ranks():
-    one = launch(1, "ranks", "groups")
-    for layout in ("groups", "split"):
-        for stage, two in launch(2, "ranks", layout).items():
-            print(f"{stage}, {layout}: {one[stage]:.2f} s on 1 rank, {two:.2f} s on 2")
-            if layout == "groups":
-                report(
-                    f"{stage}, 2 ranks over 1", one[stage] / two, 1.5 if stage == "offline" else 1.8
-                )
+    found = launch(2, "ranks")
+    print(f"the uneven solves differ in cost by a factor of {found['spread']:.0f}")
+    print(f"the fixed cost of a sampling call on 2 ranks: {found['fixed'] * 1e3:.1f} ms")
+    for stage, (one, two) in found["split"].items():
+        print(f"{stage}: {one:.2f} s on 1 rank, {two:.2f} s on a split mesh")
+    for stage, (one, two) in found["groups"].items():
+        print(f"{stage}: {one:.2f} s on 1 rank, {two:.2f} s on 2 groups; ", end="")
+        print(f"that fits {2 * two - one:.2f} + {2 * (one - two):.2f} / groups")
+        report(f"{stage}, 2 ranks over 1", one / two, 1.5 if stage == "offline" else 1.8)
 
 
 def compare_meshes():
@@ -113,8 +159,8 @@ def compare_meshes():
 
 
 def compare_samples():
-    (few, _), (many, time) = launch(1, "many_samples").values()
-    print(f"peak memory: {few / 1e6:.0f} MB for 1e6, {many / 1e6:.0f} MB for 1e8 ({time:.0f} s)")
+    (few, _), (many, taken) = launch(1, "many_samples").values()
+    print(f"peak memory: {few / 1e6:.0f} MB for 1e6, {many / 1e6:.0f} MB for 1e8 ({taken:.0f} s)")
     report("memory for 1e8 samples, MB", many / 1e6, 500, at_most=True)
 
 
