@@ -4,6 +4,7 @@
 
 #include "solve_lanes.h"
 #include "solve_pivoted.h"
+#include "solve_definite.h"
 #include "solve.h"
 #include "residual.h"
 #if !COMPLEX

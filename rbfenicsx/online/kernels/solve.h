@@ -42,7 +42,7 @@ long solver_run(const void *plan, long samples, const void *theta_a, long stride
     /* A few samples leave lanes idle, and are quicker one by one. That holds less for small
      * systems, which pivoting slows most, and for Cholesky's method, which has half the work. */
     int small = p->size * PARTS <= 64;
-    int use_cholesky = s->hermitian && (small || samples > 1);
+    int use_cholesky = s->hermitian && samples > 1;
     int use_lu = samples > (small ? 1 : LANES / 2);
     arena a = {0};
     lane_work lanes;
@@ -76,8 +76,11 @@ long solver_run(const void *plan, long samples, const void *theta_a, long stride
         for (long l = 0; l < live; l++) {
             if (!open[l]) continue;
             double *x = block_u + l * width;
-            repaired++;
             const double *row_a = block_a + l * stride_a, *row_f = block_f + l * stride_f;
+            if (s->hermitian && !use_cholesky &&
+                definite_solve(&s->pivoted, &pivoted, row_a, row_f, x))
+                continue;
+            repaired++;
             if (!pivoted_solve(&s->pivoted, &pivoted, row_a, row_f, x))
                 for (long i = 0; i < width; i++) x[i] = NAN;
         }
