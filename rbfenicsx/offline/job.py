@@ -44,7 +44,9 @@ class Plan:
     def digest(self) -> str:
         """Equal for plans that train the same model."""
         rest = replace(self, points=np.zeros(0), stability=str(self.stability), progress=None)
-        return hashlib.sha256(repr(astuple(rest)).encode() + self.points.tobytes()).hexdigest()
+        digest = hashlib.sha256(repr(astuple(rest)).encode())
+        digest.update(np.ascontiguousarray(self.points).data)
+        return digest.hexdigest()
 
 
 @dataclass(frozen=True)

@@ -84,7 +84,11 @@ class ParameterSpace:
 
     def _draw(self, n: int, rng: np.random.Generator, method: str = "random") -> np.ndarray:
         if method == "random" or n == 0 or self.size == 0:
-            return self._from_unit(rng.random((n, self.size)))
+            points = rng.random((n, self.size))
+            # In place and in pieces, since fresh memory costs more than the arithmetic.
+            for part in np.array_split(points, n // 2**14 + 1):
+                part[:] = self._from_unit(part)
+            return points
         engine = qmc.Sobol if method == "sobol" else qmc.LatinHypercube
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The balance properties")
