@@ -106,16 +106,16 @@ class Orthonormal:
         self.product = product
         self.shares = shares or Shares(product.comm, product.matrix.rows)
         avoid = np.empty((0, self.shares.rows), SCALAR) if avoid is None else avoid
-        self._store = avoid[:, self.shares.mine].astype(SCALAR)
-        self._first = self._end = len(avoid)
+        self._store = avoid[:, self.shares.mine].astype(SCALAR, order="C")
+        self._first = len(avoid)
 
     def __len__(self) -> int:
-        return self._end - self._first
+        return len(self._store) - self._first
 
     @property
     def vectors(self) -> np.ndarray:
         """This rank's share of the basis."""
-        return self._store[self._first : self._end]
+        return self._store[self._first :]
 
     def combine(self, coordinates: np.ndarray) -> np.ndarray:
         """The whole vectors with these rows as coordinates. Collective."""
@@ -126,10 +126,9 @@ class Orthonormal:
 
     def remainder(self, block: np.ndarray) -> np.ndarray:
         """The part of each whole vector that is orthogonal to the basis. Collective."""
-        basis = self._store[: self._end]
         for _ in range(2):
-            overlap = self.shares.inner(basis, self._image(block))
-            block = block - self.shares.whole(overlap.T @ basis)
+            overlap = self.shares.inner(self._store, self._image(block))
+            block = block - self.shares.whole(overlap.T @ self._store)
         return block
 
     def extend(self, block: np.ndarray, drop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -146,20 +145,24 @@ class Orthonormal:
         old, rough, first, lost = self._sweep(block, drop)
         # A direction that the second sweep all but removes was round-off.
         again, new, second, lost_again = self._sweep(self.shares.whole(rough), [1e-3] * len(rough))
-        if self._end + len(new) > len(self._store):
-            larger = np.empty((2 * (self._end + len(new)), self._store.shape[1]), SCALAR)
-            larger[: self._end] = self._store[: self._end]
-            self._store = larger
-        self._store[self._end : self._end + len(new)] = new
-        self._end += len(new)
+        self._append(new)
         coordinates = np.vstack([(old + again @ first)[self._first :], second @ first])
         return coordinates, lost + lost_again @ abs(first)
+
+    def _append(self, new: np.ndarray) -> None:
+        try:
+            # In place: a copy would double the largest array of the offline stage.
+            self._store.resize((len(self._store) + len(new), new.shape[1]))
+        except ValueError:  # NumPy refuses while a view is alive.
+            self._store = np.ascontiguousarray(np.concatenate([self._store, new]))
+        else:
+            self._store[len(self._store) - len(new) :] = new
 
     def _sweep(
         self, block: np.ndarray, drop: np.ndarray | list[float]
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Write the block as (old coordinates)(basis) + (triangle)(new vectors) + lost."""
-        shares, basis = self.shares, self._store[: self._end]
+        shares, basis = self.shares, self._store
         old = shares.inner(basis, self._image(block))
         rest = block[:, shares.mine] - old.T @ basis
         images = np.empty_like(rest)
