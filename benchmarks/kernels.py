@@ -4,6 +4,11 @@ The fraction of the DGEMM rate counts the textbook operations only: summing the 
 factoring and substituting, or multiplying by the non-zero entries of the residual's factor.
 
     python benchmarks/kernels.py [solve] [pivots] [residual] [polytope]
+
+To time AVX2 and plain code on an AVX-512 host (forcing OpenBLAS 0.3.34 to AVX2 can crash it):
+
+    CC="gcc -mno-avx512f" python benchmarks/kernels.py
+    CC="gcc -mno-avx" OPENBLAS_CORETYPE=Nehalem python benchmarks/kernels.py
 """
 
 import sys
@@ -32,12 +37,20 @@ def normal(shape, is_complex):
     return rng.normal(size=shape) + (1j * rng.normal(size=shape) if is_complex else 0)
 
 
-def report(label, flops, rate, method, fallback, batches):
+def dgemm_rate(size=500):
+    square = np.ones((size, size))
+    return 2 * size**3 / seconds(np.matmul, square, square.copy(), budget=0.04)
+
+
+def report(label, flops, method, fallback, batches):
     """Print one row; `method` and `fallback` take the first samples of the batches."""
     count = int(np.clip(2e8 / flops, 64, len(batches[0]))) // 16 * 16
-    each = seconds(method, *(batch[:count] for batch in batches)) / count
+    first = [batch[:count] for batch in batches]
+    # In turns, so that a slow spell of the machine hits both.
+    turns = [(seconds(method, *first, budget=0.04) / count, dgemm_rate()) for _ in range(8)]
+    each, rate = min(taken for taken, _ in turns), max(rate for _, rate in turns)
     alone = seconds(method, *(batch[:1] for batch in batches), budget=0.03)
-    slow = seconds(fallback, *(batch[:count] for batch in batches), budget=0.03) / count
+    slow = seconds(fallback, *first, budget=0.03) / count
     print(
         f"{label:<34}{each * 1e6:10.3f}{flops / each / rate:10.0%}"
         f"{alone * 1e6:11.1f}{slow * 1e6:10.2f}"
@@ -48,7 +61,7 @@ def heading(title):
     print(f"\n{title:<34}{'µs/sample':>10}{'of DGEMM':>10}{'one point':>11}{'NumPy':>10}")
 
 
-def report_solver(label, rate, matrices, theta, hermitian):
+def report_solver(label, matrices, theta, hermitian):
     terms, size, _ = matrices.shape
     is_complex = np.iscomplexobj(matrices)
     loads = normal((1, size), is_complex)
@@ -60,10 +73,10 @@ def report_solver(label, rate, matrices, theta, hermitian):
         for compiled in (None, False)
     )
     label = f"{label}, Q={terms}, N={size}"
-    report(label, summing + solving, rate, fast, slow, (theta, theta[:, :1]))
+    report(label, summing + solving, fast, slow, (theta, theta[:, :1]))
 
 
-def solve(rate):
+def solve():
     heading("solve")
     for label, hermitian, is_complex, terms, sizes in [
         ("real Cholesky", True, False, 9, (5, 10, 20, 40, 80, 200)),
@@ -74,22 +87,22 @@ def solve(rate):
         for size in sizes:
             roots = normal((terms, size, size), is_complex)
             matrices = roots @ roots.conj().mT + (0 if hermitian else roots)
-            report_solver(label, rate, matrices, rng.uniform(0.1, 1, (8192, terms)), hermitian)
+            report_solver(label, matrices, rng.uniform(0.1, 1, (8192, terms)), hermitian)
 
 
-def pivots(rate):
+def pivots():
     heading("solve, with bad pivots")
     for size in (16, 40, 150):
         theta = rng.uniform(0.1, 1, (8192, 9))
-        report_solver("real indefinite", rate, normal((9, size, size), False), theta, False)
+        report_solver("real indefinite", normal((9, size, size), False), theta, False)
         matrices = normal((9, size, size), True)
-        report_solver("complex indefinite", rate, matrices, theta, False)
+        report_solver("complex indefinite", matrices, theta, False)
         matrices[:, 0, 0] = 0
-        report_solver("real zero pivot", rate, matrices.real, theta, False)
-        report_solver("complex zero pivot", rate, matrices, theta, False)
+        report_solver("real zero pivot", matrices.real, theta, False)
+        report_solver("complex zero pivot", matrices, theta, False)
 
 
-def residual(rate):
+def residual():
     heading("residual norm")
     for is_complex, terms, sizes in [
         (False, 9, (5, 10, 20, 40, 80, 200)),
@@ -108,10 +121,10 @@ def residual(rate):
             batches = theta, theta[:, :1], normal((len(theta), size), is_complex)
             flops = (8 if is_complex else 2) * np.count_nonzero(factor)
             label = f"{'complex' if is_complex else 'real'}, Q={terms}, N={size}"
-            report(label, flops, rate, fast, slow, batches)
+            report(label, flops, fast, slow, batches)
 
 
-def polytope(rate):
+def polytope():
     print(
         f"\n{'polytope':<16}{'µs/sample':>10}{'one point':>11}{'NumPy':>10}{'linprog':>10}"
         f"{'speed-up':>10}{'worst bound/optimum':>21}"
@@ -143,11 +156,10 @@ def main(names):
     if not set(names) <= set(parts):
         sys.exit(__doc__)
     with threadpool_limits(1):
-        square = rng.normal(size=(1000, 1000))
-        rate = 2e9 / seconds(np.matmul, square, square.copy(), budget=0.5)
+        rate = max(dgemm_rate() for _ in range(20))
         print(f"kernels: {backend()}; DGEMM: {rate / 1e9:.1f} Gflop/s")
         for name in names or parts:
-            parts[name](rate)
+            parts[name]()
 
 
 if __name__ == "__main__":

@@ -4,7 +4,9 @@ import json
 import resource
 import subprocess
 import sys
+import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -87,21 +89,21 @@ def ranks():
     }
 
 
-def growth(n):
-    """Blocks on n × n squares, on one rank."""
+def growth(n, path):
+    """Blocks on n × n squares, on one rank. The model is saved to `path`."""
     import blocks
 
     problem = blocks.build(n=int(n))
     before, system = peak_bytes(), problem._system
     model = reduce_to_size(problem, 40)
-    held, points = peak_bytes() - before, problem.parameters.sample(50_000)
+    held = peak_bytes() - before
+    model.save(path)
     entries = system.product.solver.ksp.getPC().getFactorMatrix().getMumpsInfog(29)
     vectors = model.size + len(model._core.system.factor)
     return {
         "unknowns": system.size,
         "offline": model.history.seconds,
         "factorisation": seconds(lambda: problem._inverse.factor(system.median), 3),
-        "online": seconds(lambda: model.evaluate(points)) / len(points),
         "memory": held,
         "needed": 8 * (2 * entries + vectors * system.size),
     }
@@ -137,7 +139,13 @@ def compare_ranks():
 
 
 def compare_meshes():
-    small, large = (launch(1, "growth", n) for n in (192, 606))
+    with tempfile.TemporaryDirectory() as folder:
+        paths = {n: Path(folder, f"{n}.rbm") for n in (192, 606)}
+        small, large = (launch(1, "growth", *each) for each in paths.items())
+        models = [rb.load(path) for path in paths.values()]
+    points = models[0].parameters.sample(20_000)
+    turns = [[seconds(partial(m.evaluate, points), 1) for m in models] for _ in range(20)]
+    small["online"], large["online"] = np.min(turns, axis=0) / len(points)
     for each in (small, large):
         print("{unknowns} unknowns: offline {offline:.1f} s, ".format(**each), end="")
         print("factorisation {factorisation:.3f} s, online {online:.2e} s, ".format(**each), end="")
