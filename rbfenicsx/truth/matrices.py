@@ -75,6 +75,13 @@ class Matrix:
 
     def apply(self, block: np.ndarray, adjoint: bool = False) -> np.ndarray:
         """Multiply each vector by the matrix, or by its conjugate transpose."""
+        if COMPLEX and self.comm.size == 1:
+            # SciPy's complex products run two to three times as fast as PETSc's.
+            product = (block.conj() @ self.local).conj() if adjoint else (self.local @ block.T).T
+            return np.ascontiguousarray(product)
+        return self._apply_petsc(block, adjoint)
+
+    def _apply_petsc(self, block: np.ndarray, adjoint: bool) -> np.ndarray:
         x, y = self._work
         multiply = self.petsc.multHermitian if adjoint else self.petsc.mult
         result = np.empty(block.shape, SCALAR)

@@ -82,6 +82,9 @@ class StackMatrix(Matrix):
         numbers, width = numbers.astype(PETSc.IntType), numbers.shape[1]
         self.petsc.setPreallocationCOO(numbers.repeat(width), np.tile(numbers, width).ravel())
 
+    def apply(self, block: np.ndarray, adjoint: bool = False) -> np.ndarray:
+        return self._apply_petsc(block, adjoint)
+
     def set(self, stack: np.ndarray) -> None:
         values = np.ascontiguousarray(stack, SCALAR).ravel()
         self.petsc.setValuesCOO(values, PETSc.InsertMode.INSERT_VALUES)
