@@ -68,12 +68,16 @@ def ranks():
     def sample(source, count):
         return lambda comm: rb.uq.monte_carlo(source, "s", samples=count, comm=comm)
 
+    def half():
+        sample(whole, 32)(own)
+
     def compare(work, turns, shared=None):
         return in_turns(lambda: work(own), lambda: (shared or work)(world), turns)
 
     costs = [seconds(lambda k=k: rough.evaluate({"k": k})) for k in np.logspace(-6, 0, 13)]
     return {
         "spread": max(costs) / min(costs),
+        "ceiling": in_turns(lambda: [half(), half()], half, 12),
         "fixed": compare(sample(model, 16), 9)[1],
         "groups": {
             "offline": compare(train(whole), 6),
@@ -130,6 +134,7 @@ def compare_ranks():
     found = launch(2, "ranks")
     print(f"the uneven solves differ in cost by a factor of {found['spread']:.0f}")
     print(f"the fixed cost of a sampling call on 2 ranks: {found['fixed'] * 1e3:.1f} ms")
+    print(f"two ranks that never communicate gain {np.divide(*found['ceiling']):.2f} over one")
     for stage, (one, two) in found["split"].items():
         print(f"{stage}: {one:.2f} s on 1 rank, {two:.2f} s on a split mesh")
     for stage, (one, two) in found["groups"].items():
