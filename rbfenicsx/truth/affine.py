@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rbfenicsx.parallel import Comm
 from rbfenicsx.parameters.expressions import Expr, factor_out, imag_part, real_part
-from rbfenicsx.truth.matrices import SCALAR, Matrix, combine
+from rbfenicsx.truth.matrices import SCALAR, Matrix, combine, extreme_scale
 
 
 def real_pieces(coefficient: Expr, seen: dict[Expr, tuple[Expr, complex]]) -> Iterator[tuple]:
@@ -22,13 +23,19 @@ def real_pieces(coefficient: Expr, seen: dict[Expr, tuple[Expr, complex]]) -> It
 
 
 def merge_matrices(terms: Iterable[tuple[Expr, Matrix]]) -> dict[Expr, Matrix]:
-    """One matrix for each distinct real coefficient."""
+    """One matrix for each distinct real coefficient. Collective."""
     seen: dict[Expr, tuple[Expr, complex]] = {}
     pieces: dict[Expr, list[tuple[complex, Matrix]]] = {}
     for coefficient, matrix in terms:
         for real, factor in real_pieces(coefficient, seen):
             pieces.setdefault(real, []).append((factor, matrix))
-    return {real: combine(*zip(*parts, strict=True)) for real, parts in pieces.items()}
+    merged = {}
+    for real, parts in pieces.items():
+        matrix = combine(*zip(*parts, strict=True))
+        if (scale := extreme_scale(matrix.comm, matrix.local.data)) != 1:
+            real, matrix = real * scale, matrix.like(matrix.local / scale)
+        merged[real] = matrix
+    return merged
 
 
 @dataclass(frozen=True)
@@ -59,6 +66,13 @@ class VectorSum:
 
     def __iter__(self) -> Iterator[tuple[Expr, np.ndarray, np.ndarray]]:
         return zip(self.coefficients, self.vectors, self.magnitudes, strict=True)
+
+    def rescaled(self, comm: Comm) -> "VectorSum":
+        """The same sum, with extreme scales moved into the coefficients. Collective."""
+        scales = [extreme_scale(comm, row) for row in self.magnitudes]
+        column = np.reshape(scales, (-1, 1))
+        coefficients = tuple(c * s for c, s in zip(self.coefficients, scales, strict=True))
+        return VectorSum(coefficients, self.vectors / column, self.magnitudes / column)
 
     def conjugate(self) -> "VectorSum":
         return VectorSum(self.coefficients, self.vectors.conj(), self.magnitudes)

@@ -3,6 +3,7 @@
 A set of vectors is a *block*: a NumPy array with one vector a row, holding this rank's entries.
 """
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -30,6 +31,15 @@ def total(comm: Comm, local: np.ndarray) -> np.ndarray:
 def norms(comm: Comm, block: np.ndarray) -> np.ndarray:
     """The Euclidean norm of each vector. Collective."""
     return np.sqrt(total(comm, np.vecdot(block, block).real))
+
+
+def extreme_scale(comm: Comm, values: np.ndarray) -> float:
+    """A power of two near the largest value if squares might leave the floats, else 1. Collective.
+
+    The split of exp(400 (t - x)) has such factors, though the product is harmless.
+    """
+    _, exponent = math.frexp(comm.allreduce(float(abs(values).max(initial=0)), MPI.MAX))
+    return 2.0 ** min(max(exponent, -1000), 1000) if abs(exponent) > 200 else 1.0
 
 
 class Matrix:

@@ -188,7 +188,9 @@ class System:
     def _lift(self, given: Discretisation, whole: dict[Expr, Matrix]) -> None:
         """Move the boundary values to the load and to the outputs' offsets."""
         free, rows = self.layout.free, self.layout.rows
-        self.lift = VectorSum.of(((c, g, abs(g)) for c, g in given.boundary), rows)
+        self.lift = VectorSum.of(((c, g, abs(g)) for c, g in given.boundary), rows).rescaled(
+            self.comm
+        )
         lifts = self.lift.vectors
         self._lift_gram = np.zeros((0, 0))
         load = [(c, f[free], abs(f[free])) for c, f in given.load]
@@ -203,12 +205,12 @@ class System:
                 sizes = term.magnitude.apply(abs(lifts)).real[:, free]
                 products = [theta * c for c in self.lift.coefficients]
                 load += zip(products, -images, sizes, strict=True)
-        self.load = VectorSum.of(load, self.rows)
-        self.lift_load = VectorSum.of(load[len(given.load) :], self.rows)
+        self.load = VectorSum.of(load, self.rows).rescaled(self.comm)
+        self.lift_load = VectorSum.of(load[len(given.load) :], self.rows).rescaled(self.comm)
         self.functionals, self.offsets = {}, {}
         for name, terms in given.outputs.items():
             on_free = ((c, l[free], abs(l[free])) for c, l in terms)
-            self.functionals[name] = VectorSum.of(on_free, self.rows)
+            self.functionals[name] = VectorSum.of(on_free, self.rows).rescaled(self.comm)
             on_lift = [
                 (c * d, total(self.comm, l @ g), total(self.comm, abs(l) @ abs(g)))
                 for c, l in terms

@@ -11,7 +11,7 @@ from rbfenicsx.forms.time import Clock, Piece, at_times
 from rbfenicsx.online.transient_steps import Schedule
 from rbfenicsx.parameters.expressions import ONE, Expr, factor_out, imag_part, real_part
 from rbfenicsx.truth.layout import Layout
-from rbfenicsx.truth.matrices import EPS, SCALAR, norms
+from rbfenicsx.truth.matrices import EPS, SCALAR, extreme_scale, norms
 
 # Evaluating a moving term leaves noise of about this size, which is not worth a vector.
 _NOISE = 16 * EPS
@@ -61,10 +61,12 @@ class Sampler:
             for t in self._times[needed if moves else needed[:1]]:
                 self.clock.now.value = t
                 rows.append(vector_of(term))
-            parts = self._separated(np.array(rows)) if moves else [(1, rows[0], abs(rows[0]))]
+            scale = extreme_scale(self.layout.comm, block := np.array(rows))
+            block = block / scale
+            parts = self._separated(block) if moves else [(1, block[0], abs(block[0]))]
             for weights, vector, magnitude in parts:
                 profile = np.zeros(len(self._times))
-                profile[needed] = weights
+                profile[needed] = scale * weights
                 if self.layout.comm.allreduce(int(magnitude.any())):
                     found.append(Term(coefficient, profile, vector, magnitude))
         return found
