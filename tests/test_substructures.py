@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse
 
 from rbfenicsx.truth.matrices import COMPLEX, Matrix
-from rbfenicsx.truth.substructures import has_positive_pivots
+from rbfenicsx.truth.substructures import _eliminate, has_positive_pivots
 
 WORLD = MPI.COMM_WORLD
 
@@ -28,3 +28,15 @@ def test_the_verdict_changes_at_the_least_eigenvalue(reach, first_rows):
         for shift, expected in [(least - 1e-9, True), (least + 1e-9, False), (second + 0.1, False)]:
             rows = sparse.csr_array((dense - shift * np.eye(n))[mine])
             assert has_positive_pivots(Matrix(WORLD, rows)) == expected
+
+
+@pytest.mark.complex
+@pytest.mark.serial
+def test_pivots_of_round_off_size_do_not_hide_a_negative_eigenvalue():
+    rng = np.random.default_rng(1)
+    for _ in range(4000):
+        # A block of rank two, and a border that leaves its range.
+        parts = rng.normal(size=(4, 3)) + 1j * rng.normal(size=(4, 3))
+        roots, border = parts[:, :2], parts[:, 2:]
+        dense = np.block([[roots @ roots.conj().T, border], [border.conj().T, np.ones((1, 1))]])
+        assert _eliminate(sparse.csr_array((dense + dense.conj().T) / 2), "NATURAL") is None

@@ -1,7 +1,7 @@
 """Definiteness of a complex Hermitian matrix, for which no distributed solver gives inertia.
 
 Each rank eliminates its interior unknowns, and one rank then the Schur complement on the interface.
-That is Cholesky's method in one particular order, and so just as stable.
+That is Cholesky's method in one particular order.
 """
 
 from mpi4py import MPI
@@ -68,7 +68,7 @@ def _coupling(upper: sparse.csr_array) -> np.ndarray | None:
     """Bᴴ A⁻¹ B for the rows [A B], as Wᴴ D⁻¹ W from the factor [DLᴴ W] of those rows."""
     inner, size = upper.shape
     bordered = sparse.vstack([upper, sparse.eye_array(size - inner, size, k=inner)])
-    factors = _eliminate(bordered, "NATURAL")
+    factors = _eliminate(bordered, "NATURAL", inner)
     if factors is None or not np.array_equal(factors.perm_c, np.arange(size)):
         return None
     u = sparse.csc_array(factors.U)
@@ -80,8 +80,10 @@ def _coupling(upper: sparse.csr_array) -> np.ndarray | None:
     return product
 
 
-def _eliminate(matrix: sparse.sparray, ordering: str) -> SuperLU | None:
-    """The factors, if every pivot lies on the diagonal and is positive."""
+def _eliminate(
+    matrix: sparse.sparray, ordering: str, hermitian: int | None = None
+) -> SuperLU | None:
+    """The factors, if they are Cholesky's for the first `hermitian` columns, by default all."""
     matrix = sparse.csc_array(matrix)
     matrix = matrix if matrix.data.imag.any() else matrix.real.copy()
     try:
@@ -90,5 +92,11 @@ def _eliminate(matrix: sparse.sparray, ordering: str) -> SuperLU | None:
         if "singular" not in str(error):
             raise
         return None
-    on_diagonal = np.array_equal(factors.perm_r, factors.perm_c)
-    return factors if on_diagonal and np.all(factors.U.diagonal().real > 0) else None
+    u = factors.U
+    pivots = u.diagonal().real
+    if not (np.array_equal(factors.perm_r, factors.perm_c) and np.all(pivots > 0)):
+        return None
+    # LU keeps no symmetry, so after pivots of round-off size a negative one can come out positive.
+    rebuilt = (1 / pivots) @ abs(u).power(2)
+    diagonal = matrix.diagonal().real[np.argsort(factors.perm_c)]
+    return factors if np.all((rebuilt <= (1 + 1e-10) * diagonal)[:hermitian]) else None
