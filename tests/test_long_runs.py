@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 from mpi4py import MPI
@@ -13,6 +14,7 @@ import long_run
 import numpy as np
 import problems
 import pytest
+import ufl
 from problems import WORLD, check_bounds
 
 import rbfenicsx as rb
@@ -36,7 +38,7 @@ def count_calls(monkeypatch, owner, name, fail_at=None):
 
 @pytest.mark.serial
 @pytest.mark.real
-@pytest.mark.parametrize(("job", "death", "ranks"), [("greedy", 14, (1, 2)), ("mvr", 200, (2, 1))])
+@pytest.mark.parametrize(("job", "death", "ranks"), [("greedy", 24, (1, 2)), ("mvr", 200, (2, 1))])
 def test_a_killed_run_resumes_on_other_ranks(job, death, ranks, tmp_path, monkeypatch):
     def launch(count, *more):
         mpiexec = Path(sys.executable).with_name("mpiexec")
@@ -99,6 +101,42 @@ def test_a_checkpoint_of_another_run_is_refused_and_kept(shared_path):
     assert path.read_bytes() == before
 
 
+@pytest.mark.parametrize("edit", ["floor", "window", "rare source", "not affine"])
+def test_an_edit_that_does_not_show_at_the_median_is_noticed(edit, shared_path):
+    domain, V, u, v, x = problems.square(4)
+    k, below = rb.Parameter(domain, "k", (0.1, 10)), problems.below
+
+    def build(edited):
+        c, f = k, ufl.conditional(below(k, 9), 1, 1 + x[0])
+        if edited and edit == "floor":
+            c = ufl.conditional(below(k, 1), 1, k)
+        if edited and edit == "window":
+            c = ufl.conditional(below(abs(k - 2), 0.2), 2, k)
+        if edited and edit == "rare source":
+            f = ufl.conditional(below(k, 9), 1, 1 + x[1])
+        if edit == "not affine":
+            c = ufl.conditional(below(k, 2 * x[0]), 1 + edited, k)
+        a = ufl.conditional(below(x[0], 0.5), c, 1) * ufl.inner(ufl.grad(u), ufl.grad(v))
+        bcs, outputs = [problems.fixed(V, problems.left)], {"s": u * ufl.dx}
+        return rb.Problem(a * ufl.dx, ufl.inner(f, v) * ufl.dx, bcs=bcs, outputs=outputs)
+
+    old, new = build(False), build(True)
+    training = {"training": 10, "rtol": 0.1, "checkpoint": shared_path / "training.ckpt"}
+    sampling = {"levels": [1], "samples": [16, 16], "checkpoint": shared_path / "mvr.ckpt"}
+    with warnings.catch_warnings(action="ignore", category=rb.AccuracyWarning):
+        model = rb.reduce(old, **training)
+    old.save(model, shared_path / "model.rbm")
+    rb.uq.mvr(old, model, "s", **sampling)
+    assert build(False).load(shared_path / "model.rbm").size == model.size
+    for resume in (
+        lambda: new.load(shared_path / "model.rbm"),
+        lambda: rb.reduce(new, **training),
+        lambda: rb.uq.mvr(new, model, "s", **sampling),
+    ):
+        with pytest.raises(rb.ModelFileError, match="different problem"):
+            resume()
+
+
 def test_damaged_vectors_are_recomputed_and_a_damaged_file_is_named(shared_path):
     path, problem = shared_path / "run.ckpt", problems.lifted().problem
     first = rb.reduce(problem, training=20, checkpoint=path)
@@ -122,7 +160,7 @@ def test_an_adaptive_mvr_resumes_with_the_levels_it_chose(shared_path, monkeypat
     solves = count_calls(monkeypatch, SparseInverse, "factor")
     second = rb.uq.mvr(problem, model, "strip", **options)
     assert (second.levels, second.samples, second.mean) == (first.levels, first.samples, first.mean)
-    assert len(solves) == 1 and np.isfinite(second.speedup)
+    assert len(solves) == 3 and np.isfinite(second.speedup)
 
 
 @pytest.mark.parametrize("build", [problems.lifted, problems.stokes])
@@ -192,8 +230,8 @@ def test_checkpoints_and_bases_of_every_format_version_open(shared_path, monkeyp
         samples=[20, 100],
         checkpoint=shared_path / "v1-mvr.ckpt",
     )
-    # Each file is told from others by a solve or two; nothing else is solved again.
-    assert len(solves) <= 5
+    # Each file is told from others by solves at three points; nothing else is solved again.
+    assert len(solves) == 3 * 3
     assert resumed.size == saved.size == 3
     assert found.mean == pytest.approx(0.5916001700337036)
     check_bounds(case, saved, problem.parameters.sample(3))
@@ -209,10 +247,25 @@ def test_a_time_dependent_model_resumes_saves_and_grows(shared_path, monkeypatch
     solves = count_calls(monkeypatch, type(problem), "_trajectory")
     problem.save(rb.reduce(problem, **options), shared_path / "model.rbm")
     # Only the solves that identify the problem are made again.
-    assert len(solves) <= 4
+    assert len(solves) == 2 * 3
     larger = rb.reduce(
         problem, training=10, rtol=1e-4, start=problem.load(shared_path / "model.rbm")
     )
     np.testing.assert_allclose(larger._basis.vectors[: first.size], first._basis.vectors, atol=1e-9)
     assert larger.size > first.size
     assert rb.error_analysis(problem, larger, 3).violations == 0
+
+
+@pytest.mark.parallel
+def test_an_hdg_checkpoint_resumes_on_other_ranks(shared_path):
+    def train(comm):
+        domain, *_, x = problems.square(4, comm)
+        k = rb.Parameter(domain, "k", (0.1, 10))
+        problem = rb.hdg(domain, 2, diffusion=k, reaction=1, source=x[0], dirichlet=0)
+        return problem, rb.reduce(problem, training=20, checkpoint=shared_path / "run.ckpt")
+
+    first = WORLD.bcast(train(MPI.COMM_SELF)[1].history.points if WORLD.rank == 0 else None)
+    problem, model = train(WORLD)
+    np.testing.assert_array_equal(model.history.points, first)
+    analysis = rb.error_analysis(problem, model, 4)
+    assert analysis.certified.all() and analysis.violations == 0

@@ -5,22 +5,13 @@ import secrets
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from rbfenicsx.errors import ModelFileError
 from rbfenicsx.journal import Journal
 from rbfenicsx.online.container import Format
+from rbfenicsx.online.response import Response, behave_alike
 from rbfenicsx.parallel import Comm, collectively
 
 CHECKPOINT_FILE = Format("checkpoint", b"\x89RBFXC\r\n", 1)
-
-
-def behave_alike(first: np.ndarray, second: np.ndarray) -> bool:
-    """Whether two problems' responses differ by no more than their solvers might."""
-    scale = abs(first).max(axis=-1, keepdims=True, initial=0)
-    return first.shape == second.shape and bool(
-        np.all(abs(first - second) <= 1e-7 * abs(first) + 1e-11 * scale)
-    )
 
 
 class Checkpoint(Journal):
@@ -28,14 +19,12 @@ class Checkpoint(Journal):
 
     Args:
         identity: Text for each thing that must be the same in a run that resumes.
-        response: Rows of numbers that the problem gives on any number of ranks.
+        response: What tells the problem from others.
     """
 
     active = True
 
-    def __init__(
-        self, path: Any, comm: Comm, identity: dict[str, str], response: np.ndarray
-    ) -> None:
+    def __init__(self, path: Any, comm: Comm, identity: dict[str, str], response: Response) -> None:
         self._comm, self._loops = comm, 0
         self._pending: dict[str, Any] = {}
         content = {
@@ -54,7 +43,7 @@ class Checkpoint(Journal):
         self.run = self._content["run"]
 
     @staticmethod
-    def _read(path: Path, identity: dict[str, str], response: np.ndarray) -> dict[str, Any]:
+    def _read(path: Path, identity: dict[str, str], response: Response) -> dict[str, Any]:
         with CHECKPOINT_FILE.read(path) as content:
             changed = [
                 name for name, text in identity.items() if content["identity"].get(name) != text

@@ -52,6 +52,10 @@ class Truth:
         """The outputs by point and name. With `watch`, a point that is ill-posed raises."""
         raise NotImplementedError
 
+    def _fields_and_outputs(self, point: np.ndarray) -> tuple[Any, np.ndarray]:
+        """What `solve` and `evaluate` give at an unchecked point, for the cost of one solve."""
+        raise NotImplementedError
+
     def _compare(
         self, model: Model, point: np.ndarray, sizes: Sequence[int]
     ) -> tuple[np.ndarray, np.ndarray, float]:

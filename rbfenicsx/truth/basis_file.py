@@ -5,9 +5,9 @@ from contextlib import suppress
 from typing import Any
 
 from rbfenicsx.errors import ModelFileError
-from rbfenicsx.online.checkpoint import behave_alike
 from rbfenicsx.online.model import Basis, Model, model_from
 from rbfenicsx.online.modelfile import MODEL_FILE
+from rbfenicsx.online.response import behave_alike
 from rbfenicsx.parallel import collectively
 from rbfenicsx.truth.storage import VectorFolder, identify
 

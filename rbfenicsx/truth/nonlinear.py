@@ -223,6 +223,11 @@ class NonlinearProblem(Truth):
             row[:] = self._functional_values(point, self._solution(point), names)
         return values
 
+    def _fields_and_outputs(self, point: np.ndarray) -> tuple[Any, np.ndarray]:
+        w = self._solution(point)
+        outputs = self._functional_values(point, w, self.output_names)
+        return self._system.field(self._table(point[None])[0], w), outputs
+
     def _compare(
         self, model: Model, point: np.ndarray, sizes: Sequence[int]
     ) -> tuple[np.ndarray, np.ndarray, float]:

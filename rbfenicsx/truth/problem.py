@@ -192,6 +192,11 @@ class Problem(Truth):
                 raise SolveError._ill_posed(self.parameters._describe(point))
         return values
 
+    def _fields_and_outputs(self, point: np.ndarray) -> tuple[Any, np.ndarray]:
+        theta = self._table(point[None])[0]
+        w = self._solution(point, theta)
+        return self._frame.field(theta, w), self._outputs_of(point, theta, w, self.output_names)
+
     def _outputs_of(
         self, point: np.ndarray, theta: np.ndarray, w: np.ndarray, names: Sequence[str]
     ) -> np.ndarray:

@@ -5,17 +5,18 @@ Each rank writes its own unknowns to its own file.
 """
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from dolfinx import fem, la
 
-from rbfenicsx.errors import ModelFileError, SolveError
+from rbfenicsx.errors import ModelFileError
 from rbfenicsx.journal import key_of
 from rbfenicsx.online.checkpoint import Checkpoint
 from rbfenicsx.online.container import Format
+from rbfenicsx.online.response import Response, response_of
 from rbfenicsx.parallel import Comm, collectively
 from rbfenicsx.truth.layout import Layout
 from rbfenicsx.truth.matrices import SCALAR, total
@@ -36,6 +37,15 @@ def _cell_names(V: fem.FunctionSpace) -> np.ndarray:
         for words in (geometry.x[nodes].astype(float) + 0.0).view(np.uint64).T:
             names = _mixed(_mixed(names, words), 1)
     return names
+
+
+def _cell_labels(V: fem.FunctionSpace) -> np.ndarray:
+    """For each owned cell, a hash that ignores the order of corners, which a submesh may change."""
+    geometry = V.mesh.geometry
+    corners = np.ones(len(geometry.x), np.uint64)
+    for words in (geometry.x.astype(float) + 0.0).view(np.uint64).T:
+        corners = _mixed(_mixed(corners, words), 1)
+    return _mixed(corners[geometry.dofmaps[0][_owned_cells(V)]].sum(axis=1), 1)
 
 
 def _cell_unknowns(V: fem.FunctionSpace) -> np.ndarray:
@@ -149,34 +159,34 @@ class TruthCheckpoint(Checkpoint):
             return block
 
 
-def identify(problem: Any) -> tuple[str, np.ndarray]:
+def identify(problem: Any) -> tuple[str, Response]:
     """A name and a response that tell a problem from others, on any number of ranks. Collective.
 
-    The name covers the mesh and the parameters. The response, which costs one solve, covers the
-    forms: sums over the solution and the outputs at one point, and the inner product's trace.
+    The name covers the mesh and the parameters. The response covers the forms.
     """
     frame, space = problem._frame, problem.parameters
-    cells = sum(sum(_cell_names(V)[_owned_cells(V)].tolist()) for V in frame.layout.spaces)
+    cells = sum(sum(_cell_labels(V).tolist()) for V in frame.layout.spaces)
     parameters = [(s.name, s.shape, list(map(str, s.laws))) for s in space._specs]
     name = key_of(
         problem._kind, frame.comm.allreduce(cells), frame.size, parameters, problem.output_names
     )
-    point = space._generic
-    sums, outputs = np.zeros(2, complex), np.zeros(len(problem.output_names), complex)
-    try:
-        for i, u in enumerate(_flattened(problem.solve(point))):
-            V = u.function_space
-            values = u.x.array[_cell_unknowns(V)[_owned_cells(V)]]
-            weights = 1 + _cell_names(V)[_owned_cells(V)] % (997 + i) / 997
-            if not V.element.needs_dof_transformations:
-                sums += [weights @ abs(values).sum(axis=1), weights @ values.sum(axis=1)]
-        outputs[:] = [np.sum(value) for value in problem.evaluate(point).outputs.values()]
-    except SolveError:
-        pass
-    trace = total(frame.comm, frame.product.diagonal.sum())
-    response = np.zeros((2, 2 + len(outputs)), complex)
-    response[0], response[1, 0] = [*total(frame.comm, sums), *outputs], trace
-    return name, response
+    return name, response_of(problem._table, partial(_sums, problem))
+
+
+def _sums(problem: Any, point: np.ndarray) -> np.ndarray:
+    """A row of sums over the solution and the outputs, and one with the inner product's trace."""
+    frame, sums = problem._frame, np.zeros(2, complex)
+    fields, outputs = problem._fields_and_outputs(point)
+    for i, u in enumerate(_flattened(fields)):
+        V = u.function_space
+        values = u.x.array[_cell_unknowns(V)[_owned_cells(V)]]
+        weights = 1 + _cell_labels(V) % (997 + i) / 997
+        if not V.element.needs_dof_transformations:
+            sums += [weights @ abs(values).sum(axis=1), weights @ values.sum(axis=1)]
+    rows = np.zeros((2, 2 + len(outputs)), complex)
+    rows[0] = *total(frame.comm, sums), *map(np.sum, outputs)
+    rows[1, 0] = total(frame.comm, frame.product.diagonal.sum())
+    return rows
 
 
 def _flattened(fields: Any) -> list[fem.Function]:

@@ -185,6 +185,11 @@ class TimeProblem(Truth):
                 raise SolveError._ill_posed(self.parameters._describe(point))
         return values
 
+    def _fields_and_outputs(self, point: np.ndarray) -> tuple[Any, np.ndarray]:
+        theta = self._table(point[None])[0]
+        w = self._trajectory(point, theta)
+        return self._fields(theta, w), self._outputs_of(theta, w, self.output_names)
+
     @cached_property
     def _pencil(self) -> HermitianPencil:
         return HermitianPencil(self._system)

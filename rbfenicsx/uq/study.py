@@ -11,6 +11,7 @@ from rbfenicsx.errors import InputError, SolveError
 from rbfenicsx.journal import key_of
 from rbfenicsx.online.checkpoint import Checkpoint
 from rbfenicsx.online.model import Model
+from rbfenicsx.online.response import response_of
 from rbfenicsx.parallel import Comm, Groups, collectively, one_thread_a_rank
 from rbfenicsx.uq.designs import Design
 
@@ -104,9 +105,12 @@ class Study:
 
     def open_checkpoint(self, path: Any, problem: Any, model: Any, arguments: tuple) -> None:
         """Keep a journal in this file, unless it is that of another run. Collective."""
-        point = self.space._generic
+
+        def respond(point: np.ndarray) -> np.ndarray:
+            return np.vstack([self.values(source, point[None]) for source in (problem, model)])
+
         with collectively(self.comm):
-            response = np.vstack([self.values(source, point[None]) for source in (problem, model)])
+            response = response_of(problem._table, respond)
         identity = {
             "problem": key_of(self.space._rows()),
             "model": key_of(model.size, model.history.points),
