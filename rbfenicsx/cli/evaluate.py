@@ -8,7 +8,7 @@ import math
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -28,6 +28,16 @@ def _as_text(name: str) -> str:
     pieces = name.replace("\r", " ").replace("\n", " ").replace("\t", " ").split(";")
     formula = tuple("=+-@\uff1d\uff0b\uff0d\uff20")
     return ";".join("'" * piece.lstrip(' "').startswith(formula) + piece for piece in pieces)
+
+
+def _distinct(names: Sequence[str]) -> list[str]:
+    """An output may be named like a parameter or another column; the later one gains a "_"."""
+    seen: dict[str, None] = {}
+    for name in names:
+        while name in seen:
+            name += "_"
+        seen[name] = None
+    return list(seen)
 
 
 def _columns(
@@ -62,7 +72,7 @@ def _text(model: Model, table: Table, options: argparse.Namespace) -> Iterator[s
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
         if first:
-            writer.writerow(map(_as_text, names))
+            writer.writerow(map(_as_text, _distinct(names)))
         writer.writerows(zip(*(column.ravel().tolist() for column in columns), strict=True))
         first = False
         yield text.getvalue()

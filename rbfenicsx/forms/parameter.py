@@ -3,7 +3,9 @@
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import default_scalar_type, fem
+from dolfinx.mesh import Mesh
 
 from rbfenicsx.errors import ParameterError
 from rbfenicsx.parameters.laws import component_laws
@@ -31,8 +33,8 @@ class Parameter(fem.Constant):
                 f"A parameter's name must be text, not {name!r}. "
                 "The call is Parameter(domain, name, law)."
             )
-        if not hasattr(domain, "ufl_domain") and not hasattr(domain, "ufl_cargo"):
-            raise ParameterError(f"The domain of {name!r} must be a mesh, not {domain!r}.")
+        if not isinstance(domain, Mesh | ufl.Mesh):
+            raise ParameterError(f"The domain of {name!r} must be a mesh, not {domain!r:.40}.")
         sizes = tuple(shape) if isinstance(shape, tuple | list) else (shape,)
         if not all(isinstance(n, int | np.integer) and n > 0 for n in sizes):
             raise ParameterError(f"The shape of {name!r} must be positive integers, not {shape!r}.")

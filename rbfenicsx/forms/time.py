@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem
+from dolfinx.mesh import Mesh
 from ufl.corealg.map_dag import map_expr_dags
 
 from rbfenicsx.errors import InputError, NotAffineError
@@ -31,7 +32,7 @@ class Time(fem.Constant):
     """
 
     def __init__(self, domain: Any) -> None:
-        if not hasattr(domain, "ufl_domain") and not hasattr(domain, "ufl_cargo"):
+        if not isinstance(domain, Mesh | ufl.Mesh):
             raise InputError(f"The domain of the time must be a mesh, not {domain!r}.")
         super().__init__(domain, default_scalar_type(0))
         _constants[id(self._cpp_object)] = self._cpp_object

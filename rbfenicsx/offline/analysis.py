@@ -69,7 +69,13 @@ class ErrorAnalysis(Report):
 
     def _notes(self) -> list[str]:
         sure, every = int(self.certified.sum()), self.certified.size
-        return [f"Certified: {sure} of {every}. Bounds below the true error: {self.violations}."]
+        notes = [f"Certified: {sure} of {every}."]
+        if sure:
+            notes[0] += f" Their bounds below the true error: {self.violations}."
+        if sure < every:
+            low = np.any([e > b for _, e, b in self._quantities()], axis=0) & ~self.certified
+            notes.append(f"Of the uncertified, {low.sum()} have an estimate below the true error.")
+        return notes
 
     def plot(self) -> Any:
         """A Matplotlib figure of errors and bounds, effectivities and speed-ups against size."""

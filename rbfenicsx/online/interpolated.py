@@ -6,7 +6,7 @@ With A_I and f_I the interpolated terms and u_I their solution, A_I (u - u_I) eq
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +19,8 @@ from rbfenicsx.online.stored import Stored
 MARGIN = 2.0
 
 
-class Summary(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Summary:
     """The interpolation of one form.
 
     Attributes:

@@ -113,11 +113,6 @@ class ParameterSpace:
     def _median(self) -> np.ndarray:
         return self._from_unit(np.full((1, self.size), 0.5))[0]
 
-    @cached_property
-    def _generic(self) -> np.ndarray:
-        """A fixed point near the median, but free of its symmetries."""
-        return self._from_unit(0.5 + 0.15 * np.cos(1 + np.arange(self.size))[None])[0]
-
     def _points(self, mu: Any, extrapolate: bool = False) -> tuple[np.ndarray, bool]:
         """Check `mu`. Return it as an array of shape (M, size), and whether it was one point."""
         if type(mu) is dict or (type(mu) is not np.ndarray and isinstance(mu, Mapping)):
@@ -153,6 +148,8 @@ class ParameterSpace:
 
     def _from_mapping(self, mu: Mapping[str, Any]) -> tuple[np.ndarray, bool]:
         if mu.keys() != self._slices.keys():
+            if not all(isinstance(key, str) for key in mu):
+                raise ParameterError(f"The keys of `mu` must be the names {list(self.names)}.")
             missing = [name for name in self.names if name not in mu]
             unknown = [name for name in mu if name not in self._slices]
             faults = [f"lacks {missing}"] * bool(missing) + [f"has unknown {unknown}"] * bool(

@@ -88,6 +88,8 @@ def write(
     if not isinstance(fields, Mapping) or not fields:
         raise InputError('`fields` must map names to Functions, such as {"temperature": u}.')
     steps = [0.0] if times is None else list(times)
+    if any(isinstance(u, list | tuple) != (times is not None) for u in fields.values()):
+        raise InputError("Give each field as one Function, or as a list of them with `times`.")
     series = {name: [u] if times is None else list(u) for name, u in fields.items()}
     if any(len(each) != len(steps) for each in series.values()):
         raise InputError(f"Each field needs one Function for each of the {len(steps)} `times`.")
@@ -95,6 +97,8 @@ def write(
     for u in firsts:
         _check(u)
     domain, path = firsts[0].function_space.mesh, Path(path)
+    if any(u.function_space.mesh.ufl_domain() != domain.ufl_domain() for u in firsts):
+        raise InputError("The fields lie on different meshes. Write a file for each mesh.")
     with collectively(domain.comm):
         if path.suffix not in (".bp", ".xdmf") or not path.parent.is_dir():
             raise InputError(f"{path} must end in .bp or .xdmf, in a folder that exists.")

@@ -7,3 +7,7 @@ from rbfenicsx.spectral.full import galerkin
 from rbfenicsx.spectral.hsfem import hsfem
 
 __all__ = ["Chaos", "Expansion", "galerkin", "hsfem", "pgd"]
+
+
+def __dir__() -> list[str]:
+    return __all__

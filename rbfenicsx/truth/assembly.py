@@ -54,9 +54,8 @@ class Assembler:
 
     def compile(self, form: ufl.Form) -> fem.Form:
         try:
-            # DOLFINx compiles on one rank, and does not tell the others of these two errors.
-            if self.layout.comm.size > 1:
-                _check_linearity(form)
+            # DOLFINx would raise these two errors on one rank only, and leave its cache locked.
+            _check_linearity(form)
             return fem.form(
                 form, dtype=SCALAR, jit_options=JIT_OPTIONS, entity_maps=self._entity_maps
             )
@@ -69,6 +68,11 @@ class Assembler:
             ) from error
 
     def matrix(self, form: ufl.Form) -> Matrix:
+        if {x.number() for x in form.arguments()} != {0, 1}:
+            raise InputError(
+                "A bilinear form has a term without the trial function, as in (u - g) * v. Move "
+                "it to the load; ufl.system(F) does that."
+            )
         layout = self.layout
         whole = sparse.csr_array((layout.rows, layout.size), dtype=SCALAR)
         for (i, j), piece in blocks_of(form):
@@ -83,6 +87,11 @@ class Assembler:
         return Matrix(layout.comm, whole)
 
     def vector(self, form: ufl.Form) -> np.ndarray:
+        if not form.empty() and not form.arguments():
+            raise InputError(
+                "The load or an output has a term with no test or trial function, as in "
+                "(u - g) * dx. Leave it out, and add it to the result instead."
+            )
         whole = np.zeros(self.layout.rows, SCALAR)
         for (i,), piece in blocks_of(form):
             block, part = fem.assemble_vector(self.compile(piece)), self.layout.parts[i]

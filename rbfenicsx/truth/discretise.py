@@ -136,6 +136,13 @@ def check_form(what: str, form: Any, numbers: set[int], spaces: list[Any] | None
     for x in form.arguments() if spaces else ():
         if spaces and spaces[min(x.part() or 0, len(spaces) - 1)] != x.ufl_function_space():
             raise InputError(f"{what} must use the same function space as `a`.")
+    tagged = {i.integral_type() for i in form.integrals() if i.subdomain_data() is not None}
+    for integral in form.integrals():
+        if integral.subdomain_id() != "everywhere" and integral.integral_type() not in tagged:
+            raise InputError(
+                f"{what} integrates over the tag {integral.subdomain_id()}, but its measure has no "
+                "tags, so the integral is zero. Make it with ufl.Measure(..., subdomain_data=tags)."
+            )
 
 
 def _linear(what: str, form: Any, spaces: list[Any], allowed: list[set[int]]) -> ufl.Form:

@@ -5,10 +5,12 @@ import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from numbers import Number
 from typing import Any
 
 import numpy as np
 import ufl
+from ufl.algorithms.analysis import extract_type
 
 from rbfenicsx.errors import InputError
 from rbfenicsx.forms.geometry import Geometry
@@ -56,6 +58,7 @@ class Evolution:
     ) -> None:
         m, a, L = forms
         spaces = _checked_spaces(m, a, inner_product, outputs)
+        geometry = _checked_map(geometry)
         given = conditions(bcs, spaces)
         self.layout = Layout(spaces, [condition.bc for condition in given])
         self.scheme, self.comm = scheme, self.layout.comm
@@ -196,6 +199,17 @@ class _Recompiling(Assembler):
         if not form.equals(self._last[0]):
             self._last = form, super().compile(form)
         return self._last[1]
+
+
+def _checked_map(geometry: Any) -> Any:
+    """The map, with a sequence of components as one vector."""
+    parts = list(geometry.values()) if isinstance(geometry, Mapping) else [geometry]
+    parts = [c for part in parts for c in (part if isinstance(part, list | tuple) else [part])]
+    expressions = [part for part in parts if isinstance(part, ufl.core.expr.Expr)]
+    if any(extract_type(each, Time) for each in expressions):
+        raise InputError("`geometry` must not depend on the time. Use parameters only.")
+    scalars = all(isinstance(p, Number) or getattr(p, "ufl_shape", None) == () for p in parts)
+    return ufl.as_vector(parts) if isinstance(geometry, list | tuple) and scalars else geometry
 
 
 def _checked_spaces(m: Any, a: Any, inner_product: Any, outputs: Any) -> list[Any]:

@@ -48,6 +48,8 @@ class Covariance:
             raise InputError('`smoothness` must lie in (0, 30]. Beyond that, use "gaussian".')
         if self._user and length is not None:
             raise InputError("A covariance function has its own length. Leave `length` out.")
+        if not self._user and length is None:
+            raise InputError("A named covariance needs its correlation length. Pass `length`.")
         lengths = [1.0] if self._user else np.ravel(np.array(length, dtype=object)).tolist()
         self.lengths = np.array([checks.tolerance("length", each) for each in lengths])
         if len(lengths) not in (1, dimension) or not self.lengths.all():
