@@ -9,7 +9,7 @@ from ufl import classes as c
 from rbfenicsx.errors import NotAffineError
 from rbfenicsx.forms.lowering import Measure, Node, add, lowered_integrals, rebuild, summands
 from rbfenicsx.forms.pieces import Piece
-from rbfenicsx.forms.separation import Separator, _excerpt
+from rbfenicsx.forms.separation import Separator, excerpt
 from rbfenicsx.forms.split import Split, split
 from rbfenicsx.parameters.space import ParameterSpace
 
@@ -113,5 +113,5 @@ def divide(form: ufl.Form, parameters: ParameterSpace) -> Division:
     rest: dict[Measure, list[Node]] = {}
     for measure, integrand in integrals:
         rest.setdefault(measure, []).append(integrand)
-    culprits = tuple(dict.fromkeys(map(_excerpt, divider.culprits))) or ("a long product of sums",)
+    culprits = tuple(dict.fromkeys(map(excerpt, divider.culprits))) or ("a long product of sums",)
     return Division(exact, {measure: add(nodes) for measure, nodes in rest.items()}, culprits)

@@ -342,7 +342,7 @@ class Separator(PieceAlgebra):
             )
         raise NotAffineError(
             f"The form is not affine in {', '.join(names)}: this part of it does not separate.\n"
-            f"    {_excerpt(node)}\n{remedy}"
+            f"    {excerpt(node)}\n{remedy}"
         )
 
 
@@ -352,7 +352,7 @@ def _as_float(side: ex.Expr) -> Any:
     return side if number is None or number.imag else rounded(number)
 
 
-def _excerpt(node: Node) -> str:
+def excerpt(node: Node) -> str:
     # Shared operands are printed each time, so the text can be exponentially long.
     sizes: dict[Node, int] = {}
     for each in unique_post_traversal(node):

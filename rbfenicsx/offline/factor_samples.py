@@ -12,7 +12,7 @@ from rbfenicsx.errors import NotAffineError
 from rbfenicsx.forms.factors import Factors
 from rbfenicsx.forms.lowering import Measure, Node
 from rbfenicsx.offline.eim import Point, values_at
-from rbfenicsx.offline.nonlinear_points import _entities, _rule
+from rbfenicsx.offline.nonlinear_points import entities_of, rule_of
 from rbfenicsx.parallel import Comm, share
 from rbfenicsx.parameters import expressions as ex
 from rbfenicsx.truth.assembly import JIT_OPTIONS
@@ -136,8 +136,8 @@ def _quantities(measure: Measure, wanted: Sequence[tuple[Any, int]], direct: Dir
             f"the {kind} integral affine in the parameters."
         )
     cells = mesh.Mesh(domain.ufl_cargo(), domain)
-    reference = _rule(integral, direct.assembler.layout.spaces[0])[0]
-    entities = _entities(integral, cells).reshape(-1, *_WIDTHS[kind])
+    reference = rule_of(integral, direct.assembler.layout.spaces[0])[0]
+    entities = entities_of(integral, cells).reshape(-1, *_WIDTHS[kind])
     if not wanted:
         return np.zeros((min(len(entities), 1), 0))
     nodes = list(dict.fromkeys(node for node, _ in wanted))

@@ -19,7 +19,7 @@ from rbfenicsx.offline.eim import Interpolation
 from rbfenicsx.offline.reduce import training_points
 from rbfenicsx.parallel import Comm, Groups, collectively, one_thread_a_rank, share
 from rbfenicsx.truth.assembly import Assembler
-from rbfenicsx.truth.discretise import _linear
+from rbfenicsx.truth.discretise import linear_form
 from rbfenicsx.truth.layout import Layout
 from rbfenicsx.truth.matrices import COMPLEX, SCALAR, total
 from rbfenicsx.truth.orthonormal import shares_of
@@ -153,7 +153,9 @@ def _checked(sensors: Any, layout: Layout) -> dict[Any, ufl.Form]:
         raise InputError("`sensors` must be a list or a dict of forms, such as [u * ufl.dx].")
     forms = dict(sensors if isinstance(sensors, Mapping) else enumerate(sensors))
     for key, form in forms.items():
-        form = forms[key] = _linear(f"The sensor {key!r}", form, list(layout.spaces), [{1}, {0}])
+        form = forms[key] = linear_form(
+            f"The sensor {key!r}", form, list(layout.spaces), [{1}, {0}]
+        )
         if form.empty():
             raise InputError(f"The sensor {key!r} is zero. Leave it out.")
         if any(isinstance(each, Parameter) for each in form.constants()):

@@ -21,7 +21,7 @@ from rbfenicsx.parallel import collectively, share
 from rbfenicsx.parameters.expressions import Expr
 from rbfenicsx.parameters.nodes import MAX_NODES, to_nodes
 from rbfenicsx.parameters.space import TRAINING_STREAM, stream
-from rbfenicsx.truth.discretise import _assembled, nearly_hermitian
+from rbfenicsx.truth.discretise import assembled_terms, nearly_hermitian
 from rbfenicsx.truth.matrices import EPS, SCALAR, MatrixSum, total
 from rbfenicsx.truth.orthonormal import Shares
 from rbfenicsx.truth.product import random_vector
@@ -59,7 +59,7 @@ class FormInterpolation:
         division, assembler = divide(direct.forms[name], direct.parameters), direct.assembler
         how = {"a": assembler.matrix, "L": assembler.vector}.get(name, assembler.functional)
         with direct.at(direct.parameters._median):
-            self.exact = _assembled(division.exact, how)
+            self.exact = assembled_terms(division.exact, how)
             self.needed, self._culprits = bool(division.rest), division.culprits
             if not self.needed:
                 return

@@ -52,8 +52,8 @@ class Points:
                 f"{kind} integral or a shape derivative."
             )
         self._mesh = mesh.Mesh(domain.ufl_cargo(), domain)
-        self._reference, weights = _rule(integral, space)
-        entities = _entities(integral, self._mesh).reshape(-1, *_SHAPES[kind])
+        self._reference, weights = rule_of(integral, space)
+        entities = entities_of(integral, self._mesh).reshape(-1, *_SHAPES[kind])
         entities = entities[share(len(entities), shares.index, shares.count)]
         self._sides = (
             [entities] if kind == "cell" else np.split(entities, entities.shape[1] // 2, 1)
@@ -174,7 +174,7 @@ def _volume(domain: ufl.Mesh, kind: str) -> Any:
     )
 
 
-def _rule(integral: ufl.Integral, space: Any) -> tuple[np.ndarray, np.ndarray]:
+def rule_of(integral: ufl.Integral, space: Any) -> tuple[np.ndarray, np.ndarray]:
     """The reference points and weights that FFCx uses."""
     metadata, cell = integral.metadata(), integral.ufl_domain().ufl_cell()
     scheme, kind = metadata.get("quadrature_rule", "default"), integral.integral_type()
@@ -201,7 +201,7 @@ def _rule(integral: ufl.Integral, space: Any) -> tuple[np.ndarray, np.ndarray]:
     return points[name], weights[name]
 
 
-def _entities(integral: ufl.Integral, domain: mesh.Mesh) -> np.ndarray:
+def entities_of(integral: ufl.Integral, domain: mesh.Mesh) -> np.ndarray:
     """This rank's cells, or (cell, local facet) for each side of its facets, as in DOLFINx."""
     kind, topology = fem.IntegralType[integral.integral_type()], domain.topology
     if (tag := integral.subdomain_id()) not in ("everywhere", "otherwise"):

@@ -45,7 +45,7 @@ def certify(job: Job) -> tuple[CoefficientTable, StabilityBound, np.ndarray]:
     formula = {"stability": [plan.stability]} if isinstance(plan.stability, Expr) else {}
     table = CoefficientTable.of(problem.parameters, {**problem._system.groups, **formula})
     places = survey_of(problem, plan.points, plan.drawn, job.groups, plan.progress)
-    result = table, _train(plan.stability, places, job.shares, table), _witnesses(places)
+    result = table, _train(plan.stability, places, job.shares, table), witnesses_of(places)
     problem._pencil.close()
     return result
 
@@ -171,7 +171,7 @@ def _spot_check(survey: Survey, claims: np.ndarray) -> None:
         )
 
 
-def _witnesses(survey: Survey) -> np.ndarray:
+def witnesses_of(survey: Survey) -> np.ndarray:
     """Rayleigh quotients by which a model tells an ill-posed sample of an unbounded law."""
     problem = survey.problem
     if not survey.groups.comm.bcast(problem._may_lose_coercivity):

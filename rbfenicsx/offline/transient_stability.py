@@ -8,7 +8,7 @@ import numpy as np
 from rbfenicsx.errors import AccuracyWarning, InputError, StabilityError
 from rbfenicsx.offline.coercive import NotCoercive
 from rbfenicsx.offline.job import Job
-from rbfenicsx.offline.stability import _witnesses, certify, coercivity_bound
+from rbfenicsx.offline.stability import certify, coercivity_bound, witnesses_of
 from rbfenicsx.offline.survey import survey_of
 from rbfenicsx.online.stability import StabilityBound
 from rbfenicsx.online.transient import MassBound
@@ -76,7 +76,7 @@ def _table(job: Job, inner: Problem) -> CoefficientTable:
 def _coercivity(job: Job, inner: Problem, choice: str) -> tuple[StabilityBound, np.ndarray]:
     survey = survey_of(inner, job.plan.points, job.plan.drawn, job.groups, job.plan.progress)
     try:
-        return coercivity_bound(choice, survey), _witnesses(survey)
+        return coercivity_bound(choice, survey), witnesses_of(survey)
     finally:
         inner._pencil.close()
 

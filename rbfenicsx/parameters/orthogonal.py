@@ -68,7 +68,7 @@ def recurrence(law: Law, count: int) -> Recurrence:
     # Far tails overflow in SciPy's formulas; what matters of them is checked.
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        nodes, weights = _atoms(law) if discrete else _panels(law)
+        nodes, weights = atoms_of(law) if discrete else _panels(law)
         return _stieltjes(law, nodes[weights > 0], weights[weights > 0], count)
 
 
@@ -119,7 +119,7 @@ def _panels(law: Law) -> tuple[np.ndarray, np.ndarray]:
     return np.r_[low[::-1], nodes.ravel(), high], np.r_[below[::-1], weights.ravel(), above]
 
 
-def _atoms(law: Law) -> tuple[np.ndarray, np.ndarray]:
+def atoms_of(law: Law) -> tuple[np.ndarray, np.ndarray]:
     """The values of a discrete law that have any probability to speak of."""
     family = law.frozen.dist
     if hasattr(family, "xk"):

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 from rbfenicsx.errors import ParameterError
 from rbfenicsx.parameters.laws import Law
-from rbfenicsx.parameters.orthogonal import Recurrence, _atoms, log_law, recurrence
+from rbfenicsx.parameters.orthogonal import Recurrence, atoms_of, log_law, recurrence
 
 Map = Callable[[np.ndarray], np.ndarray]
 
@@ -71,7 +71,7 @@ class Axis:
             family.off_diagonal[: self.size - 1],
         )
         if is_discrete(law):
-            germs, weights = _atoms(law)
+            germs, weights = atoms_of(law)
             germs, self.weights = germs[weights > 1e-100], weights[weights > 1e-100]
             self.table = self.polynomials(germs)
             self._highest = np.zeros((len(germs), 0))

@@ -117,7 +117,7 @@ class Chaos(StochasticBasis):
         return self._integrals(points, weights * (values - values[0])) + values[0] * self._one
 
     def _integrals(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        columns, parts = range(self.parameters.size), _chunks(len(points), self.size)
+        columns, parts = range(self.parameters.size), chunks(len(points), self.size)
         return np.sum(
             [weights[p] @ self._values(points[p], columns, self.indices) for p in parts], axis=0
         )
@@ -266,7 +266,7 @@ class Chaos(StochasticBasis):
         if not np.isfinite(weights).all():
             raise coefficients.not_finite(expr)
         both = np.zeros((2, len(indices), len(indices)))
-        for part in _chunks(len(points), len(indices)):
+        for part in chunks(len(points), len(indices)):
             values = self._values(points[part], columns, indices)
             both += (values.T * weights[:, None, part]) @ values
         change = linalg.norm(both[1, 0] - both[0, 0]) / (linalg.norm(both[1, 0]) or 1)
@@ -312,7 +312,7 @@ class Chaos(StochasticBasis):
         return (c**2 * (active.sum(axis=1) == 1)) @ active, c**2 @ active
 
     def _evaluate(self, c: np.ndarray, points: np.ndarray) -> np.ndarray:
-        parts = _chunks(len(points), self.size)
+        parts = chunks(len(points), self.size)
         columns = range(self.parameters.size)
         return np.hstack([c @ self._values(points[p], columns, self.indices).T for p in parts])
 
@@ -323,7 +323,7 @@ def tensor_rule(rules: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndar
     return grid.reshape(-1, len(rules)), np.ravel(math.prod(np.ix_(*weights)))
 
 
-def _chunks(count: int, width: int) -> list[slice]:
+def chunks(count: int, width: int) -> list[slice]:
     """Slices of rows that each take a bounded amount of memory. There is at least one."""
     step = max(_CHUNK // max(width, 1), 1)
     return [slice(start, start + step) for start in range(0, max(count, 1), step)]

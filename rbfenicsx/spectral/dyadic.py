@@ -21,7 +21,7 @@ from rbfenicsx.parameters.space import ParameterSpace
 from rbfenicsx.parameters.table import CoefficientTable
 from rbfenicsx.spectral.axis import is_discrete
 from rbfenicsx.spectral.basis import StochasticBasis
-from rbfenicsx.spectral.chaos import _chunks, tensor_rule
+from rbfenicsx.spectral.chaos import chunks, tensor_rule
 from rbfenicsx.spectral.kronecker import dense_solve
 from rbfenicsx.spectral.outputs import Frame
 from rbfenicsx.spectral.spaces import Space, padded
@@ -87,7 +87,7 @@ class Piecewise(StochasticBasis):
         laws, (low, width) = self.parameters._laws, self.boxes
         unit = np.column_stack([_level(law, x) for law, x in zip(laws, points.T, strict=True)])
         c, values = c.reshape(len(c), len(low), self.size // len(low)), []
-        for part in _chunks(len(unit), max(low.size, c[:, 0].size)):
+        for part in chunks(len(unit), max(low.size, c[:, 0].size)):
             # A point beyond the support takes the polynomial of the nearest box.
             offsets = unit[part, None].clip(0, np.nextafter(1, 0)) - low
             box = ((offsets >= 0) & (offsets < width)).all(axis=2).argmax(axis=1)
@@ -226,7 +226,7 @@ class Dyadic(Space):
         theta, phi, weights = self._at(boxes, self._counts)
         solutions = [
             dense_solve(np.tensordot(theta[part], matrices, 1), (phi[part] @ loads)[..., None])
-            for part in _chunks(len(theta), 8 * matrices[0].size)
+            for part in chunks(len(theta), 8 * matrices[0].size)
         ]
         values = np.concatenate(solutions)[..., 0].T.reshape(-1, *weights.shape)
         squares = []

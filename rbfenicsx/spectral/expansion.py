@@ -13,7 +13,7 @@ from rbfenicsx.display import Report
 from rbfenicsx.errors import InputError, ParameterError
 from rbfenicsx.parameters.space import STATISTICS_STREAM, stream
 from rbfenicsx.spectral.basis import StochasticBasis
-from rbfenicsx.spectral.chaos import _chunks
+from rbfenicsx.spectral.chaos import chunks
 from rbfenicsx.truth.layout import Layout
 from rbfenicsx.uq.statistics import Statistics
 
@@ -160,12 +160,12 @@ class Expansion(Report):
         """
         basis, columns = self._basis, self._modes.T
         if self._coefficients is None:
-            variances = [basis._variance(columns[p]) for p in _chunks(len(columns), basis.size)]
+            variances = [basis._variance(columns[p]) for p in chunks(len(columns), basis.size)]
         else:
             factor, signs = basis._deviations(self._coefficients), basis._signs
             if np.ndim(signs) == 0 and factor.size:
                 factor = np.linalg.qr(factor.T, mode="r").T
-            parts = _chunks(len(columns), factor.shape[1])
+            parts = chunks(len(columns), factor.shape[1])
             variances = [(signs * abs(columns[p] @ factor) ** 2).sum(axis=1) for p in parts]
         return self._layout.functions(np.sqrt(np.maximum(np.concatenate(variances), 0)))
 

@@ -7,7 +7,7 @@ import numpy as np
 from rbfenicsx.parameters.space import ParameterSpace
 from rbfenicsx.spectral.axis import Axis
 from rbfenicsx.spectral.basis import StochasticBasis
-from rbfenicsx.spectral.chaos import _chunks
+from rbfenicsx.spectral.chaos import chunks
 
 
 def inner_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -21,7 +21,7 @@ def inner_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 def second_moments(c: np.ndarray, factors: np.ndarray, centred: bool = False) -> np.ndarray:
     """E[s sᴴ], or the covariance, for the rows of c. The Gram matrix is never held whole."""
     means, result = factors[:, :, 0].prod(axis=0), np.zeros((len(c),) * 2, c.dtype)
-    for part in _chunks(factors.shape[1], 16 * factors.shape[1]):
+    for part in chunks(factors.shape[1], 16 * factors.shape[1]):
         gram = inner_products(factors[:, part], factors)
         if centred:
             gram -= np.outer(means[part], means)
@@ -87,7 +87,7 @@ class Products(StochasticBasis):
 
     def _evaluate(self, c: np.ndarray, points: np.ndarray) -> np.ndarray:
         values = []
-        for part in _chunks(len(points), self.size):
+        for part in chunks(len(points), self.size):
             products = np.ones((self.size, len(points[part])))
             for axis, own, x in zip(self._axes, self._factors, points[part].T, strict=True):
                 products *= own[:, : axis.size] @ axis(x).T

@@ -61,9 +61,12 @@ class Statement:
         operator, load = split(self.a), split(self.L)
         outputs = {name: split(form) for name, form in self.outputs.items()}
         return self.discretisation(
-            _assembled(operator, self.assembler.matrix),
-            _assembled(load, self.assembler.vector),
-            {name: _assembled(each, self.assembler.functional) for name, each in outputs.items()},
+            assembled_terms(operator, self.assembler.matrix),
+            assembled_terms(load, self.assembler.vector),
+            {
+                name: assembled_terms(each, self.assembler.functional)
+                for name, each in outputs.items()
+            },
         )
 
 
@@ -81,13 +84,13 @@ def state(
     spaces = spaces_of(a, 1)
     if spaces_of(a, 0) != spaces:
         raise InputError("The trial and test functions of `a` must come from the same space.")
-    forms = [a, _linear("`L`", L, spaces, [{0}])]
+    forms = [a, linear_form("`L`", L, spaces, [{0}])]
     if not isinstance(outputs, Mapping | None) or not all(
         isinstance(n, str) for n in outputs or ()
     ):
         raise InputError('`outputs` must map names to forms, such as {"mean": u * ufl.dx}.')
     for name, form in (outputs or {}).items():
-        forms.append(_linear(f"The output {name!r}", form, spaces, [{1}, {0}]))
+        forms.append(linear_form(f"The output {name!r}", form, spaces, [{1}, {0}]))
     if inner_product is not None:
         check_form("`inner_product`", inner_product, {0, 1}, spaces)
     layout = Layout(spaces, [bcs] if isinstance(bcs, fem.DirichletBC) else bcs or ())
@@ -145,7 +148,7 @@ def check_form(what: str, form: Any, numbers: set[int], spaces: list[Any] | None
             )
 
 
-def _linear(what: str, form: Any, spaces: list[Any], allowed: list[set[int]]) -> ufl.Form:
+def linear_form(what: str, form: Any, spaces: list[Any], allowed: list[set[int]]) -> ufl.Form:
     nothing = isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, int | float) and form == 0)
     if nothing or (isinstance(form, ufl.Form) and form.empty()):
         return ufl.Form([])
@@ -155,10 +158,10 @@ def _linear(what: str, form: Any, spaces: list[Any], allowed: list[set[int]]) ->
 
 
 def split_linear(what: str, form: Any, spaces: list[Any], allowed: list[set[int]]) -> Split:
-    return split(_linear(what, form, spaces, allowed))
+    return split(linear_form(what, form, spaces, allowed))
 
 
-def _assembled(parts: Split, assemble: Callable[[ufl.Form], Any]) -> Terms:
+def assembled_terms(parts: Split, assemble: Callable[[ufl.Form], Any]) -> Terms:
     return list(zip(parts._expressions, map(assemble, parts.terms), strict=True))
 
 

@@ -21,7 +21,7 @@ from rbfenicsx.parameters.space import ParameterSpace
 from rbfenicsx.parameters.table import CoefficientTable
 from rbfenicsx.truth.affine import merge_matrices
 from rbfenicsx.truth.assembly import Assembler, spaces_of
-from rbfenicsx.truth.discretise import _linear, check_form, fixed_product
+from rbfenicsx.truth.discretise import check_form, fixed_product, linear_form
 from rbfenicsx.truth.layout import Layout
 from rbfenicsx.truth.matrices import Matrix, combine, total
 from rbfenicsx.truth.natural_norm import natural_product
@@ -78,7 +78,7 @@ class Evolution:
             ]
 
         def linear(what: str, form: Any, vector_of: Callable[..., Any], when: slice) -> Series:
-            form = _linear(what, form, spaces, [{0}] if what == "`L`" else [{1}, {0}])
+            form = linear_form(what, form, spaces, [{0}] if what == "`L`" else [{1}, {0}])
             pieces = [] if form.empty() else clock.split_form(form, pull_back)
             return sampler.series(sampler.terms(pieces, vector_of, when))
 

@@ -12,7 +12,7 @@ from rbfenicsx.parallel import collectively
 from rbfenicsx.parameters.expressions import ONE, Expr
 from rbfenicsx.truth.affine import VectorSum
 from rbfenicsx.truth.assembly import Assembler
-from rbfenicsx.truth.discretise import _linear
+from rbfenicsx.truth.discretise import linear_form
 from rbfenicsx.truth.problem import Problem
 from rbfenicsx.truth.reassembly import vector_of
 
@@ -27,7 +27,7 @@ class Loads:
 
     def __call__(self, L: Any) -> VectorSum:
         with collectively(self._layout.comm):
-            L = _linear("`L`", L, list(self._layout.spaces), [{0}])
+            L = linear_form("`L`", L, list(self._layout.spaces), [{0}])
         if self._problem._geometry is not None:
             L = self._problem._geometry.pull_back(L)
         random = any(isinstance(each, Parameter) for each in L.constants())

@@ -24,7 +24,7 @@ from rbfenicsx.parameters.space import ParameterSpace, Spec
 from rbfenicsx.parameters.table import CoefficientTable
 from rbfenicsx.truth.affine import VectorSum
 from rbfenicsx.truth.assembly import Assembler
-from rbfenicsx.truth.discretise import _assembled, split_linear
+from rbfenicsx.truth.discretise import assembled_terms, split_linear
 from rbfenicsx.truth.hdg.blocks import multiply, plain, symmetrised
 from rbfenicsx.truth.hdg.data import BoundaryData
 from rbfenicsx.truth.hdg.spaces import Spaces
@@ -45,7 +45,7 @@ class TermBuilder:
 
     def _terms(self, parts: Split, assemble: Callable[[ufl.Form], Any]) -> Terms:
         self._specs += parts.parameters._specs
-        return _assembled(parts, assemble)
+        return assembled_terms(parts, assemble)
 
     def weighted_mass(self, weight: Any) -> Terms:
         """The stacks of (weight u, w), or for a tensor of (weight q, r)."""
