@@ -115,6 +115,7 @@ def test_names_never_become_formulas_and_read_back(run, tmp_path):
     assert run(",".join(row) + "\n" + ",".join(row.values()), model=model) == [row]
 
 
+@pytest.mark.real
 def test_an_output_named_like_a_parameter_gets_its_own_column(run, tmp_path):
     (row,) = run("k,g\n2,1\n", model=saved(tmp_path / "same.rbm", ("k", "g"), "k"))
     assert list(row)[:4] == ["k", "g", "k_", "k_bound"] and float(row["k"]) == 2

@@ -45,7 +45,7 @@ def operation_name(node: Node) -> str:
     return _NAMES.get(node._ufl_handler_name_, node._ufl_handler_name_)
 
 
-class _Components(Generic[T]):
+class Components(Generic[T]):
     """Resolves index notation. Subclasses say what numbers, terminals and scalar operators are."""
 
     def __init__(self) -> None:
@@ -98,7 +98,7 @@ class _Components(Generic[T]):
         return value
 
 
-class CoefficientComponents(_Components[ex.Expr]):
+class CoefficientComponents(Components[ex.Expr]):
     """Expressions of parameters and Constants, the latter at their present values."""
 
     def __init__(self, parameters: ParameterSpace) -> None:
@@ -172,7 +172,7 @@ def _check_ordered(*operands: ex.Expr) -> None:
             )
 
 
-class PolynomialComponents(_Components[Polynomial]):
+class PolynomialComponents(Components[Polynomial]):
     """Parameter-free expressions as polynomials in whatever else they hold.
 
     Equal polynomials prove that two expressions are equal, however their factors are ordered and
@@ -239,7 +239,7 @@ def _conjugate(polynomial: Polynomial) -> Polynomial:
     }
 
 
-class UnrolledComponents(_Components[Node]):
+class UnrolledComponents(Components[Node]):
     """UFL expressions without free indices, and without the operands that zeros multiply."""
 
     def number(self, value: complex) -> Node:

@@ -15,7 +15,7 @@ from rbfenicsx.errors import InputError, NotAffineError
 from rbfenicsx.forms.components import (
     CoefficientComponents,
     Component,
-    _Components,
+    Components,
     operation_name,
 )
 from rbfenicsx.forms.lowering import AVERAGES, COMPLEX, Node
@@ -55,7 +55,7 @@ def _as_columns(values: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(values, complex).view(float)
 
 
-class _Reader(_Components[Polynomial]):
+class _Reader(Components[Polynomial]):
     def __init__(self, parameters: ParameterSpace, complex_functions: Collection[Any]) -> None:
         super().__init__()
         self._scalars, self._complex = CoefficientComponents(parameters), complex_functions

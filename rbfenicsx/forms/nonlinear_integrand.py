@@ -13,7 +13,7 @@ from rbfenicsx.errors import InputError
 from rbfenicsx.forms.components import (
     CoefficientComponents,
     Component,
-    _Components,
+    Components,
     operation_name,
 )
 from rbfenicsx.forms.lowering import AVERAGES, COMPLEX, Node
@@ -58,7 +58,7 @@ class _Operations(CoefficientComponents):
         return super().call(name, *(map(ex.real_part, operands) if real else operands))
 
 
-class Integrand(_Components[Polynomial]):
+class Integrand(Components[Polynomial]):
     """The expressions under one measure.
 
     Attributes:

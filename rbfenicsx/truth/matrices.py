@@ -49,6 +49,8 @@ class Matrix:
         local: This rank's rows, with global column numbers.
     """
 
+    _petsc_only = False
+
     def __init__(self, comm: Comm, local: sparse.sparray) -> None:
         self.comm = comm
         self.local = sparse.csr_array(local, dtype=SCALAR)
@@ -79,19 +81,21 @@ class Matrix:
     def petsc(self) -> PETSc.Mat:
         return self._new_petsc()
 
+    def drop_local(self) -> None:
+        """Free `local`, once `petsc` has been made. Only that and `apply` still work."""
+        self._petsc_only = True
+        del self.local
+
     @cached_property
     def _work(self) -> tuple[PETSc.Vec, PETSc.Vec]:
         return self.petsc.createVecs()
 
     def apply(self, block: np.ndarray, adjoint: bool = False) -> np.ndarray:
         """Multiply each vector by the matrix, or by its conjugate transpose."""
-        if COMPLEX and self.comm.size == 1:
+        if COMPLEX and self.comm.size == 1 and not self._petsc_only:
             # SciPy's complex products run two to three times as fast as PETSc's.
             product = (block.conj() @ self.local).conj() if adjoint else (self.local @ block.T).T
             return np.ascontiguousarray(product)
-        return self._apply_petsc(block, adjoint)
-
-    def _apply_petsc(self, block: np.ndarray, adjoint: bool) -> np.ndarray:
         x, y = self._work
         multiply = self.petsc.multHermitian if adjoint else self.petsc.mult
         result = np.empty(block.shape, SCALAR)

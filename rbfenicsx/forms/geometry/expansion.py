@@ -16,7 +16,7 @@ import ufl
 from ufl import classes as c
 from ufl.corealg.traversal import unique_post_traversal
 
-from rbfenicsx.forms.components import Component, UnrolledComponents, _Components, operation_name
+from rbfenicsx.forms.components import Component, Components, UnrolledComponents, operation_name
 from rbfenicsx.forms.geometry import symbolic
 from rbfenicsx.forms.lowering import Node, add, rebuild
 from rbfenicsx.parameters import expressions as ex
@@ -75,7 +75,7 @@ class Atoms:
         return (node, order) if isinstance(node, c.FormArgument | c.GeometricQuantity) else None
 
 
-class Expander(_Components[Expansion]):
+class Expander(Components[Expansion]):
     """Expands on one patch.
 
     Args:

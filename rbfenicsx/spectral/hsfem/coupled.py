@@ -145,8 +145,7 @@ class Coupled:
         matrix = stiffness_matrix(space, collocation, weights)
         settings = Settings(collocation.problem._frame.settings.dimension)
         self.solver = LinearSolver(matrix, settings, hermitian=collocation.hermitian)
-        # PETSc has its own copy.
-        del matrix.local
+        matrix.drop_local()
         self.solver.factor()
 
     def solve(self, loads: np.ndarray, check: bool = False) -> np.ndarray:

@@ -74,6 +74,8 @@ class StackMatrix(Matrix):
         numbers: For each cell the global numbers of its unknowns. Negative ones are left out.
     """
 
+    _petsc_only = True
+
     def __init__(self, comm: Comm, rows: int, numbers: np.ndarray) -> None:
         super().__init__(comm, sparse.csr_array((rows, comm.allreduce(rows))))
         self.petsc = PETSc.Mat().create(comm)
@@ -81,9 +83,6 @@ class StackMatrix(Matrix):
         self.petsc.setType(PETSc.Mat.Type.AIJ)
         numbers, width = numbers.astype(PETSc.IntType), numbers.shape[1]
         self.petsc.setPreallocationCOO(numbers.repeat(width), np.tile(numbers, width).ravel())
-
-    def apply(self, block: np.ndarray, adjoint: bool = False) -> np.ndarray:
-        return self._apply_petsc(block, adjoint)
 
     def set(self, stack: np.ndarray) -> None:
         values = np.ascontiguousarray(stack, SCALAR).ravel()
