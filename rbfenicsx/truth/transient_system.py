@@ -5,7 +5,6 @@ import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -58,12 +57,14 @@ class Evolution:
     ) -> None:
         m, a, L = forms
         spaces = _checked_spaces(m, a, inner_product, outputs)
-        geometry = _checked_map(geometry)
+        _refuse_moving(geometry)
         given = conditions(bcs, spaces)
         self.layout = Layout(spaces, [condition.bc for condition in given])
         self.scheme, self.comm = scheme, self.layout.comm
         every = [m, a, L, *(outputs or {}).values(), inner_product]
         self.geometry = shape = None if geometry is None else Geometry(geometry, every)
+        if isinstance(geometry, list | tuple):
+            geometry = ufl.as_vector(list(geometry))
         clock = Clock(spaces[0].mesh, times)
         pull_back = (lambda f: f) if shape is None else shape.pull_back
         sampler, assembler = (
@@ -201,15 +202,12 @@ class _Recompiling(Assembler):
         return self._last[1]
 
 
-def _checked_map(geometry: Any) -> Any:
-    """The map, with a sequence of components as one vector."""
+def _refuse_moving(geometry: Any) -> None:
     parts = list(geometry.values()) if isinstance(geometry, Mapping) else [geometry]
     parts = [c for part in parts for c in (part if isinstance(part, list | tuple) else [part])]
     expressions = [part for part in parts if isinstance(part, ufl.core.expr.Expr)]
     if any(extract_type(each, Time) for each in expressions):
         raise InputError("`geometry` must not depend on the time. Use parameters only.")
-    scalars = all(isinstance(p, Number) or getattr(p, "ufl_shape", None) == () for p in parts)
-    return ufl.as_vector(parts) if isinstance(geometry, list | tuple) and scalars else geometry
 
 
 def _checked_spaces(m: Any, a: Any, inner_product: Any, outputs: Any) -> list[Any]:
