@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx.fem.petsc import LinearProblem
-from measure import reduce_to_size, report, seconds
+from measure import in_turns, reduce_to_size, report, seconds
 from pymor.algorithms.greedy import rb_greedy
 from pymor.core.logger import set_log_levels
 from pymor.models.basic import StationaryModel
@@ -101,9 +101,7 @@ def main():
             10,
         ),
     ]:
-        # In turns, so that a slow spell of the machine hits both.
-        turns = [(seconds(work, 1) / count, seconds(theirs, 1) / len(few)) for _ in range(15)]
-        each, theirs = np.min(turns, axis=0)
+        each, theirs = in_turns([work, theirs], 15) / [count, len(few)]
         print(f"{what}: {each * 1e6:.2f} us, pyMOR {theirs * 1e6:.0f} us")
         report(f"{what}, times faster than pyMOR", theirs / each, target)
     truth_solve(forms, problem, test[:10])

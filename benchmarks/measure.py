@@ -5,6 +5,8 @@ import time
 import warnings
 from pathlib import Path
 
+import numpy as np
+
 import rbfenicsx as rb
 
 sys.path.append(str(Path(__file__).resolve().parent.parent / "demos"))
@@ -18,6 +20,11 @@ def seconds(work, repeats=5):
         work()
         times.append(time.perf_counter() - started)
     return min(times)
+
+
+def in_turns(works, turns):
+    """The shortest run of each, taken in turns so that a slow spell of the machine hits all."""
+    return np.min([[seconds(work, 1) for work in works] for _ in range(turns)], axis=0)
 
 
 def report(what, value, target, at_most=False):

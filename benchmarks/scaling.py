@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from measure import reduce_to_size, report, seconds
+from measure import in_turns, reduce_to_size, report, seconds
 from scipy import stats
 
 import rbfenicsx as rb
@@ -36,7 +36,7 @@ def uneven():
     return rb.Problem(a, x[1] * v * ufl.dx, outputs={"s": u * ufl.dx}, petsc_options=options)
 
 
-def in_turns(alone, together, turns):
+def one_and_two(alone, together, turns):
     """The best seconds on one rank and on two. In turns, so that a slow spell hits both."""
     from mpi4py import MPI
 
@@ -72,12 +72,12 @@ def ranks():
         sample(whole, 32)(own)
 
     def compare(work, turns, shared=None):
-        return in_turns(lambda: work(own), lambda: (shared or work)(world), turns)
+        return one_and_two(lambda: work(own), lambda: (shared or work)(world), turns)
 
     costs = [seconds(lambda k=k: rough.evaluate({"k": k})) for k in np.logspace(-6, 0, 13)]
     return {
         "spread": max(costs) / min(costs),
-        "ceiling": in_turns(lambda: [half(), half()], half, 12),
+        "ceiling": one_and_two(lambda: [half(), half()], half, 12),
         "fixed": compare(sample(model, 16), 9)[1],
         "groups": {
             "offline": compare(train(whole), 6),
@@ -149,8 +149,8 @@ def compare_meshes():
         small, large = (launch(1, "growth", *each) for each in paths.items())
         models = [rb.load(path) for path in paths.values()]
     points = models[0].parameters.sample(20_000)
-    turns = [[seconds(partial(m.evaluate, points), 1) for m in models] for _ in range(20)]
-    small["online"], large["online"] = np.min(turns, axis=0) / len(points)
+    times = in_turns([partial(m.evaluate, points) for m in models], 20)
+    small["online"], large["online"] = times / len(points)
     for each in (small, large):
         print("{unknowns} unknowns: offline {offline:.1f} s, ".format(**each), end="")
         print("factorisation {factorisation:.3f} s, online {online:.2e} s, ".format(**each), end="")

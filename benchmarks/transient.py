@@ -1,12 +1,13 @@
 """The transient problem beside pyMOR, on the same matrices and basis, and on a finer mesh."""
 
 import runpy
+from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
-from measure import reduce_to_size, report, seconds
+from measure import in_turns, reduce_to_size, report, seconds
 from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
 from pymor.core.logger import set_log_levels
 from pymor.models.basic import InstationaryModel
@@ -80,11 +81,7 @@ def main():
         compare(problem, model, size, test)
     print(fine)
     models = model, reduce_to_size(fine, SIZES[0], training=TRAINING)
-    # In turns, so that a busy moment does not favour one.
-    times = [
-        [seconds(lambda m=m: m.evaluate(test, size=SIZES[0]), 1) for m in models] for _ in range(5)
-    ]
-    coarse_time, fine_time = np.min(times, axis=0)
+    coarse_time, fine_time = in_turns([partial(m.evaluate, test, size=SIZES[0]) for m in models], 5)
     report("online time on a mesh ten times larger, ratio", fine_time / coarse_time, 1.2, True)
 
 
