@@ -54,6 +54,9 @@ def test_a_killed_run_resumes_on_other_ranks(job, death, ranks, tmp_path, monkey
     count, *numbers = np.load(tmp_path / "result.npy")
     np.testing.assert_allclose(numbers, expected, rtol=1e-9)
     assert count < len(solves) - death / 2
+    if job == "greedy":
+        # Each run spends three solves on telling the problem, and no finished snapshot is lost.
+        assert count == len(solves) - (death - 1) + 2 * 3
 
 
 @pytest.mark.parametrize(
