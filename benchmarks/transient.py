@@ -61,8 +61,11 @@ def compare(problem, model, size, test):
     print(f"{size} vectors: the outputs differ by at most {gap:.1e}")
     for what, bounds in (("outputs", False), ("outputs and bounds", True)):
         wanted = {"output": True, "solution_error_estimate": bounds}
-        theirs = seconds(lambda w=wanted: [peer.compute(mu=mu, **w) for mu in few], 3) / FEW
-        batch = seconds(lambda b=bounds: model.evaluate(test, size=size, bounds=b), 3) / len(test)
+        works = [
+            lambda w=wanted: [peer.compute(mu=mu, **w) for mu in few],
+            partial(model.evaluate, test, size=size, bounds=bounds),
+        ]
+        theirs, batch = in_turns(works, 10) / [FEW, len(test)]
         alone = seconds(lambda b=bounds: model.evaluate(test[0], size=size, bounds=b), 20)
         print(
             f"{what}: {batch * 1e6:.0f} us in a batch, {alone * 1e6:.0f} us alone, "
